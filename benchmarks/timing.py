@@ -1,0 +1,52 @@
+"""Timing that is fair to runtimes which share the same cores."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+PAUSE = 0.25
+"""Seconds between runtimes, in which the last one's spinning threads go to sleep."""
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def medians(calls: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
+    """Each call's median time after a warm-up, with the calls taking turns."""
+    for call in calls.values():
+        seconds(call)
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            time.sleep(PAUSE)
+            turn = [seconds(call)]
+            while sum(turn) < 0.2:
+                turn.append(seconds(call))
+            times[name].append(statistics.median(turn))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

@@ -1,0 +1,68 @@
+"""Sparse recovery in JAX: given y = Ax + e, `solve(A, y, k)` finds the k-sparse x."""
+
+import importlib as _importlib
+import typing as _typing
+
+from . import operators
+from ._driver import solve
+from ._prepare import Prepared, prepare
+from ._problem import Problem
+from ._result import History, Result, Status
+from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from ._solvers.base import Solver
+from ._solvers.convex import BasisPursuit, Lasso
+from ._solvers.cosmiht import CoSMIHT
+from ._solvers.heavy_ball import HBHT, HBHTP
+from ._solvers.niht import NIHT
+from ._solvers.omp import OMP
+from ._solvers.pursuit import HTP, CoSaMP, SubspacePursuit
+from ._solvers.thresholding import FLIHT, IHT, MIHT
+from ._spectrum import power_method
+from ._structure import Groups, Joint, NonNegative
+from ._threshold import hard_threshold
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FLIHT",
+    "HBHT",
+    "HBHTP",
+    "HTP",
+    "IHT",
+    "MIHT",
+    "NIHT",
+    "OMP",
+    "AdaptiveCoSMIHT",
+    "BasisPursuit",
+    "CoSMIHT",
+    "CoSaMP",
+    "Groups",
+    "History",
+    "Joint",
+    "Lasso",
+    "NonNegative",
+    "Prepared",
+    "Problem",
+    "Result",
+    "Solver",
+    "Status",
+    "SubspacePursuit",
+    "experiments",
+    "hard_threshold",
+    "learn",
+    "operators",
+    "power_method",
+    "prepare",
+    "solve",
+    "theory",
+]
+
+if _typing.TYPE_CHECKING:
+    from . import experiments, learn, theory
+else:
+
+    def __getattr__(name: str) -> object:
+        # Imported on first use, so that a plain solve does not wait for optax or SciPy.
+        if name in ("experiments", "learn", "sklearn", "theory"):
+            return _importlib.import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,94 @@
+"""Checks on single arguments, shared by every entry point."""
+
+import importlib
+import operator
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._tracing import is_traced
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as a Python integer of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the shape of the computation and cannot be traced. "
+            f"Close over it, or mark it with static_argnames={name!r}."
+        )
+    try:
+        if isinstance(value, bool | np.bool_):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer, got {value!r}. Pass a whole number, such as int({name})."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}. Raise {name}.")
+    return count
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """`value` as a numeric JAX array."""
+    if isinstance(value, jax.Array):
+        return value
+    if is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop or fill them first.")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and array.ndim:  # as pandas gives for mixed columns
+            array = np.array(array.tolist())
+    except ValueError:
+        raise ValueError(f"{name} is ragged. Give every row the same length.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}. "
+            "Pass a real or complex array."
+        )
+    if array.dtype.kind in "iu":  # JAX would wrap 64-bit integers around
+        small = np.all(np.abs(array.astype(float)) < 2**31)
+        array = array.astype(np.int32 if small else float)
+    return jnp.asarray(_narrow(array, name))
+
+
+def _narrow(array: np.ndarray, name: str) -> np.ndarray:
+    """Round to the precision that JAX is set to, unless that loses the data."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    if dtype.itemsize < array.dtype.itemsize and array.size:
+        peak, limits = float(np.max(np.abs(array))), np.finfo(dtype)
+        if 0 < peak < float(limits.tiny) or float(limits.max) < peak < np.inf:
+            raise ValueError(
+                f"{name} has entries of size {peak:.1e}, outside the range of {dtype}. Rescale "
+                "it, or call jax.config.update('jax_enable_x64', True) first."
+            )
+    return array.astype(dtype, copy=False)
+
+
+def as_key(key: Any) -> Array:
+    """A typed PRNG key from either kind of JAX key; a fixed one for `None`."""
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError("key must be one JAX PRNG key, such as jax.random.key(0); vmap over many.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from the extra '{extra}'. Install it with "
+            f'pip install "cosmiht-jax[{extra}]", or pip install ".[{extra}]" in a clone.'
+        ) from error

@@ -1,0 +1,174 @@
+"""Least squares on a chosen set of columns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from ._numerics import divide, energy, epsilon, matmul, norm, real_dtype
+from ._threshold import positions
+from ._tracing import pytree
+from .operators._base import Dense, Operator
+
+_MOST_CONJUGATE_STEPS = 2000
+
+
+def along_rows(apply: Any, x: Array) -> Array:
+    """Apply a map of vectors to a vector, or to each channel of a joint signal."""
+    return apply(x) if x.ndim == 1 else jax.vmap(apply)(x)
+
+
+@pytree
+class Columns:
+    """A_S, in a fixed number of slots, of which the unused ones act as zero columns.
+
+    Of a dense matrix the columns are copied. Any other operator is applied whole, so that
+    nothing of size M×K is built.
+    """
+
+    operator: Operator
+    indices: Array
+    used: Array
+    block: Array | None
+    """A_S transposed: a column in each row."""
+
+    @staticmethod
+    def of(operator: Operator, mask: Array, width: int) -> "Columns":
+        indices, used = positions(mask, min(width, len(mask)))
+        if not isinstance(operator, Dense):
+            return Columns(operator, indices, used, None)
+        block = operator.matrix.at[:, indices].get(mode="promise_in_bounds").T
+        return Columns(operator, indices, used, jnp.where(used[:, None], block, 0))
+
+    def gather(self, x: Array) -> Array:
+        return jnp.where(self.used, x[..., self.indices], 0)
+
+    def scatter(self, c: Array) -> Array:
+        x = jnp.zeros((*c.shape[:-1], self.operator.shape[1]), c.dtype)
+        return x.at[..., self.indices].add(jnp.where(self.used, c, 0))
+
+    def forward(self, c: Array) -> Array:
+        if self.block is None:
+            return along_rows(self.operator._forward, self.scatter(c)).astype(c.dtype)
+        return matmul(c, self.block)
+
+    def adjoint(self, r: Array) -> Array:
+        if self.block is None:
+            return self.gather(along_rows(self.operator._adjoint, r)).astype(r.dtype)
+        return along_rows(Dense(self.block)._forward, r.conj()).conj()
+
+    def squared_frobenius_norm(self, dtype: Any) -> Array:
+        """‖A_S‖²_F: exact, but for over 256 columns of an operator, where signs probe it."""
+        if self.block is not None:
+            return energy(self.block)
+        width = len(self.indices)
+        if width <= 256:
+            probes = jnp.eye(width, dtype=dtype)
+        else:
+            probes = jax.random.rademacher(jax.random.key(0), (16, width)).astype(dtype) / 4
+        return jnp.sum(lax.map(lambda probe: energy(self.forward(probe)), probes))
+
+
+class Fit(NamedTuple):
+    coefficients: Array
+    residual: Array
+    settled: Array
+
+
+class _Conjugate(NamedTuple):
+    steps: Array
+    c: Array
+    residual: Array
+    direction: Array
+    slope: Array
+    total: Array
+    settled: Array
+
+
+@pytree
+class NormalEquations:
+    """Solves A_SᴴA_S c = A_Sᴴy + b by conjugate gradients.
+
+    These are the heavy ball with its best step and momentum, found anew at each step by the
+    Lanczos recurrence. With a Cholesky factor as preconditioner two steps are usual, and they
+    win back the digits that forming the Gram matrix loses.
+    """
+
+    columns: Columns
+    scale: Array
+    """The reciprocal column norms, or an estimate of them."""
+    factor: Array | None
+
+    @staticmethod
+    def of(columns: Columns, dtype: Any, scale: Array | None = None) -> "NormalEquations":
+        if columns.block is None:
+            ones = jnp.ones(len(columns.indices), real_dtype(dtype))
+            return NormalEquations(columns, ones if scale is None else columns.gather(scale), None)
+        block = lax.stop_gradient(columns.block)
+        scale = divide(1, norm(block, axis=1)) if scale is None else columns.gather(scale)
+        unit = block * scale[:, None]
+        gram = matmul(unit.conj(), unit.T)
+        # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
+        ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
+        gram += jnp.diag(jnp.where(scale > 0, ridge, 1)).astype(gram.dtype)
+        return NormalEquations(columns, scale, lax.linalg.cholesky(gram, symmetrize_input=False))
+
+    def precondition(self, s: Array) -> Array:
+        s = s * self.scale
+        if self.factor is not None:
+            s = jax.scipy.linalg.cho_solve((self.factor.astype(s.dtype), True), s.T).T
+        return s * self.scale
+
+    def unit_inverse(self) -> Array:
+        """The inverse Gram matrix of the columns at unit length. They must be stored."""
+        assert self.factor is not None
+        identity = jnp.eye(len(self.scale), dtype=self.factor.dtype)
+        return jax.scipy.linalg.cho_solve((self.factor, True), identity)
+
+    def fit(self, y: Array, start: Array | None = None, b: Array | float = 0.0) -> Fit:
+        """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
+        columns = self.columns
+        rounding = (2 * epsilon(y.dtype)) ** 2
+        limit = min(10 * len(self.scale) + 10, _MOST_CONJUGATE_STEPS)
+
+        def step(old: _Conjugate) -> _Conjugate:
+            gradient = columns.adjoint(old.residual) + b
+            downhill = self.precondition(gradient)
+            slope = jnp.sum(gradient.conj() * downhill).real
+            direction = downhill + divide(slope, old.slope) * old.direction
+            image = columns.forward(direction)
+            along = jnp.sum(gradient.conj() * direction).real
+            length = divide(along, energy(image))
+            gain = length * along
+            useful = gain > rounding * old.total
+            # A step at the level of rounding can be a long one, along dependent columns.
+            length = jnp.where(useful | (gain * 1e3 > slope * length**2), length, 0)
+            c, residual = old.c + length * direction, old.residual - length * image
+            return _Conjugate(
+                old.steps + 1, c, residual, direction, slope, old.total + gain, ~useful
+            )
+
+        zero = jnp.zeros((*y.shape[:-1], len(self.scale)), y.dtype)
+        c, residual = (zero, y) if start is None else (start, y - columns.forward(start))
+        total = energy(y)
+        first = _Conjugate(jnp.int32(0), c, residual, zero, 0 * total, total, jnp.bool_(False))
+        last = lax.while_loop(lambda s: ~s.settled & (s.steps < limit), step, first)
+        return Fit(last.c, last.residual, last.settled)
+
+    def solve(self, b: Array) -> Array:
+        """(A_SᴴA_S)⁻¹b, differentiable in b and in A."""
+        columns, frozen = self.columns, lax.stop_gradient(self)
+
+        def invert(_: Any, b: Array) -> Array:
+            size = norm(b * frozen.scale)
+            y = jnp.zeros((*b.shape[:-1], columns.operator.shape[0]), b.dtype)
+            return size * frozen.fit(y, b=divide(b, size)).coefficients
+
+        return lax.custom_linear_solve(
+            lambda c: columns.adjoint(columns.forward(c)),
+            b,
+            invert,
+            transpose_solve=lambda _, b: invert(None, b.conj()).conj(),
+        )

@@ -1,0 +1,59 @@
+"""Arithmetic that stays finite, in value and in derivative, at zero and at extreme scales."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: accelerators otherwise round the factors."""
+    # Promoting a real matrix to complex would copy it and double the work.
+    if jnp.iscomplexobj(b) and not jnp.iscomplexobj(a):
+        return lax.complex(matmul(a, b.real), matmul(a, b.imag))
+    if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):
+        return lax.complex(matmul(a.real, b), matmul(a.imag, b))
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def abs2(z: Array) -> Array:
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
+
+
+def energy(z: Array) -> Array:
+    return jnp.sum(abs2(z))
+
+
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:
+    """`top / bottom`, and `otherwise` where `bottom` is zero."""
+    zero = jnp.equal(bottom, 0)
+    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+
+
+def sqrt(value: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def norm(z: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    peak = lax.stop_gradient(jnp.max(jnp.abs(z), axis=axis, keepdims=True))
+    # A compiler may divide by multiplying with the reciprocal, which has to be a normal number.
+    tiny = float(jnp.finfo(z.dtype).tiny)
+    peak = jnp.clip(peak, tiny, 0.25 / tiny)
+    return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(z * (1 / peak)), axis=axis))
+
+
+def all_finite(tree: object) -> Array:
+    checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    return jnp.all(jnp.array(checks, dtype=bool))

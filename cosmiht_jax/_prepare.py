@@ -1,0 +1,53 @@
+"""One-off work on a matrix, kept for many solves."""
+
+from typing import Any
+
+import jax
+from jax import lax
+
+from ._numerics import all_finite
+from ._solvers.adaptive.condition import Conditioning, condition, whiten
+from ._tracing import is_traced, pytree
+from .operators._base import Dense, Operator, as_operator, natural_dtype, with_precision
+
+
+@pytree
+class Prepared:
+    """A matrix with its column norms and whitening. It is a pytree; pass it to `solve` as A."""
+
+    _operator: Operator
+    _conditioning: Conditioning
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._operator.shape
+
+    def __repr__(self) -> str:
+        return f"Prepared({self.shape[0]}×{self.shape[1]})"
+
+
+def prepare(A: Any) -> Prepared:
+    """Do once the work that the default solver would repeat in each call with this A.
+
+    For a dense matrix the result holds about twice the memory of A. Other solvers accept it too.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)[:3]
+    >>> prepared = cj.prepare(A)
+    >>> [bool(cj.solve(prepared, c * y, 7).converged) for c in (1, 2)]
+    [True, True]
+    """
+    if isinstance(A, Prepared):
+        return A
+    operator = as_operator(A)
+    if not is_traced(finite := all_finite(operator)) and not finite:
+        raise ValueError("A contains NaN or infinity. Remove or replace those entries.")
+    operator = with_precision(operator, natural_dtype(operator))
+    return Prepared(operator, _condition_fully(operator))
+
+
+@jax.jit
+def _condition_fully(operator: Operator) -> Conditioning:
+    found = condition(lax.stop_gradient(operator), natural_dtype(operator))
+    if not isinstance(found.A, Dense):
+        return found
+    return found._replace(whitening=whiten(found.A.matrix, found.scale))

@@ -1,0 +1,54 @@
+"""Column norms, for methods that must not depend on the units of A."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._numerics import abs2, divide, norm
+from .operators._base import Dense, Operator
+
+_SMALL = 2**18
+"""An operator with at most this many entries is cheaper to store than to apply."""
+_PROBES = 16
+
+
+def stored_if_small(operator: Operator, dtype: Any) -> Operator:
+    small = operator.shape[0] * operator.shape[1] <= _SMALL
+    return Dense(operator._matrix(dtype)) if small else operator
+
+
+def column_norms(operator: Operator, dtype: Any) -> Array:
+    """Exact for a stored or small matrix, and estimated for a large operator."""
+    exact = operator._column_norms(dtype)
+    if exact is None:
+        exact = stored_if_small(operator, dtype)._column_norms(dtype)
+    return _probed_norms(lax.stop_gradient(operator), dtype) if exact is None else exact
+
+
+def _probed_norms(operator: Operator, dtype: Any) -> Array:
+    """Each entry of Aᴴg, for Gaussian g, has its column's norm as its standard deviation."""
+
+    def probe(key: Array) -> Array:
+        return operator._adjoint(jax.random.normal(key, operator.shape[:1], dtype)).astype(dtype)
+
+    def accumulate(norms: Array, key: Array) -> tuple[Array, None]:
+        return jnp.hypot(norms, jnp.abs(probe(key))), None
+
+    keys = jax.random.split(jax.random.key(0), _PROBES)
+    norms = lax.scan(accumulate, jnp.zeros(operator.shape[1], dtype).real, keys)[0]
+    # Columns that a transform leaves at the level of rounding are zero columns.
+    seen = norms > 4 * jnp.finfo(dtype).eps * jnp.max(norms)
+
+    # Shrink the logarithms to their mean, by the share of their spread that chance explains.
+    # Equal columns, the usual case, then come out equal.
+    half_freedom = float(_PROBES if jnp.issubdtype(dtype, jnp.complexfloating) else _PROBES / 2)
+    logs = jnp.log(jnp.where(seen, norms, 1))
+    mean = divide(jnp.sum(logs), jnp.sum(seen, dtype=logs.dtype))
+    offsets = jnp.where(seen, logs - mean, 0)
+    spread = divide(norm(offsets) ** 2, jnp.sum(seen, dtype=logs.dtype))
+    chance = (1 / half_freedom + 0.5 / half_freedom**2) / 4
+    trust = jnp.clip(1 - divide(chance, spread, 1), 0, 1)
+    trust = jnp.where(abs2(offsets) > 36 * chance, 1, trust)  # but a clear outlier is real
+    return jnp.where(seen, jnp.exp(mean + trust * offsets + 0.25 / half_freedom), 0) / _PROBES**0.5

@@ -1,0 +1,1 @@
+"""The default solver: condition, search, lock, verify, and escalate if that fails."""

@@ -1,0 +1,85 @@
+"""Condition: the work that depends on A alone."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._numerics import abs2, divide, epsilon, matmul, norm, real_dtype
+from ..._scaling import column_norms, stored_if_small
+from ..._tracing import when
+from ...operators._base import Dense, Diagonal, Operator, Product
+
+
+class Whitening(NamedTuple):
+    """With unit columns, `left @ A = rows`, which are orthonormal or zero.
+
+    White noise in y has variance `noise_gain` times its own in each entry of `left @ y`.
+    """
+
+    left: Array
+    rows: Array
+    noise_gain: Array
+    even: Array
+    """Whether all columns keep about the same length, as those of a sensing matrix do."""
+
+
+class Conditioning(NamedTuple):
+    A: Operator
+    scale: Array
+    """The reciprocal column norms; 0 for a zero column."""
+    rounded: Array | None
+    """A with unit columns in single precision, if A is a matrix in double precision."""
+    whitening: Whitening | None = None
+
+    def unit(self) -> Operator:
+        """A with unit columns. Scaling the vectors saves a copy of the matrix."""
+        return Product(self.A, Diagonal(self.scale))
+
+    def for_search(self) -> Operator:
+        return self.unit() if self.rounded is None else Dense(self.rounded)
+
+
+def single(dtype: Any) -> Any:
+    return jnp.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.float32
+
+
+def condition(A: Operator, dtype: Any) -> Conditioning:
+    A = stored_if_small(A, dtype)
+    scale = divide(1, column_norms(A, dtype))
+    if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:
+        return Conditioning(A, scale, None)
+    # A search needs few digits, and half the bytes make its products twice as fast.
+    return Conditioning(A, scale, (A.matrix * scale).astype(single(A.matrix.dtype)))
+
+
+def whiten(matrix: Array, scale: Array) -> Whitening:
+    """An SVD by way of the smaller Gram matrix, which is faster and leaves a sharded A in place."""
+    unit = lax.stop_gradient(matrix * scale)
+    m, n = unit.shape
+    if m <= n:
+        left = jnp.linalg.eigh(matmul(unit, unit.conj().T))[1].conj().T
+    else:
+        left = matmul(unit, jnp.linalg.eigh(matmul(unit.conj().T, unit))[1]).conj().T
+        left *= divide(1, norm(left, axis=1))[:, None]
+    rows = matmul(left, unit)
+    values = norm(rows, axis=1)
+    # What is left of a dependent row is rounding, and must not be blown up.
+    rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), norm(unit, axis=1))
+    gain = jnp.where(values > rounding, divide(1, values), 0)
+    left, rows = left * gain[:, None], rows * gain[:, None]
+
+    # The Gram matrix squares the condition number, so the weakest rows may still overlap.
+    overlap = matmul(rows, rows.conj().T)
+
+    def separate() -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(overlap)
+        roots = jnp.where(values > 1e-3, lax.rsqrt(jnp.maximum(values, 1e-3)), 0)
+        mix = matmul(vectors * roots, vectors.conj().T)
+        return matmul(mix, left), matmul(mix, rows)
+
+    left, rows = when(jnp.max(jnp.sum(abs2(overlap), axis=1)) > 1.01, separate, (left, rows))
+    noise_gain = jnp.sum(abs2(left), axis=1).astype(jnp.float32)
+    leverage = jnp.sum(abs2(rows), axis=0)
+    even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
+    return Whitening(left, rows.astype(single(rows.dtype)), noise_gain, even)

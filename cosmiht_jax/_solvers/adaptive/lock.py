@@ -1,0 +1,79 @@
+"""Lock and verify: least squares on a support, and what its residual says about it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics import abs2, divide, energy, epsilon
+from ..._problem import Problem
+from ..._threshold import count
+from ..._tracing import select, when
+
+DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
+"""Verdicts: search on; only the weakest entries may be wrong; stop."""
+
+_FEW = 16
+"""Up to this k, the support of least residual is the goal even under noise."""
+_DECISIVE = 0.6
+"""Beyond it, swaps find a quarter or so of the misfit in noise alone, and x gets worse."""
+
+
+class Candidate(NamedTuple):
+    z: Array
+    """Its k largest units are the support."""
+    trusted: Array
+    """Whether a search found it, and behaved as it should on a random sensing matrix."""
+    greedy: Array
+    """Whether it was chosen for its residual alone."""
+
+
+class Best(NamedTuple):
+    """The best fit so far, for a unit y, in the units of unit columns."""
+
+    x: Array
+    misfit: Array
+    verdict: Array
+    trusted: Array
+    solved: Array
+    """Whether x is a least-squares fit that converged."""
+
+
+def lock(problem: Problem, scale: Array, candidate: Candidate, best: Best) -> Best:
+    """Fit y on the candidate's support, and keep the better of that and `best`."""
+    structure, (m, n), z = problem._structure, problem.A.shape, candidate.z
+    x, r, solved = problem._fit(problem._select(z), problem._width(), scale, z * scale)
+    x, misfit, rounding = divide(x, scale), energy(r), epsilon(r.dtype)
+    exact = misfit <= (20 * rounding) ** 2
+    # If k is too generous, the spare entries of an exact fit are rounding.
+    x = jnp.where(structure._spread(structure._pool(abs2(x)) > exact * (2 * rounding) ** 2), x, 0)
+
+    # In a tall table of features a residual is normal, and says nothing of the support.
+    trusted = (candidate.trusted | best.trusted) & (m < n)
+    verdict = when(
+        trusted & ~exact,
+        lambda: verify(problem, x, problem.adjoint(r) * scale, misfit),
+        jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
+    )
+    margin = jnp.where(candidate.greedy & trusted & (problem._budget > _FEW), _DECISIVE, 1)
+    # The fit on a warm start's support may lose to it by rounding, and is still the answer.
+    slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
+    better = misfit <= margin * best.misfit + slack
+    return select(better, Best(x, misfit, verdict, trusted, solved), best._replace(trusted=trusted))
+
+
+def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
+    """Judge an inexact fit: x should stand above the residual, and that should look like noise."""
+    structure, (m, n) = problem._structure, problem.A.shape
+    sizes = structure._pool(jnp.ones(x.shape, misfit.dtype))
+    inside = structure._pool(abs2(x)) / sizes
+    outside = jnp.max(
+        jnp.where(inside > 0, 0, structure._pool(abs2(structure._project(match))) / sizes)
+    )
+    noise = misfit / (problem.y.size * max(1 - problem._width() / m, 1 / m))
+    chance = 2 * math.log(2 * n) * noise  # about the most that noise correlates with any column
+    strong = count(inside > 3 * chance) >= 0.85 * problem._budget
+    gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * outside
+    verified = (outside < 1.5 * chance) & (gap | (problem._budget > _FEW))
+    return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

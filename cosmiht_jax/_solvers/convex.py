@@ -1,0 +1,130 @@
+"""The two L1 problems. Given a k, `solve` prunes their answer to it and refits."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._columns import Columns, NormalEquations
+from .._numerics import abs2, divide, norm, real_dtype, sqrt
+from .._problem import Problem
+from .._scaling import column_norms
+from .._spectrum import power_iterate
+from .._structure import NonNegative, Structure
+from .._tracing import pytree
+from ..operators._base import Dense
+from .base import Solver
+
+
+class _Convex(Solver):
+    _structures: ClassVar[tuple[type, ...]] = (Structure, NonNegative)
+    _needs_k: ClassVar[bool] = False
+
+    def _check_implicit(self, problem: Problem) -> None:
+        if jnp.iscomplexobj(problem.y):
+            raise ValueError(
+                "A complex L1 solution has no implicit derivative here, since its phases move. "
+                "Use gradient='unrolled', or give a k."
+            )
+
+
+def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:
+    z = problem._structure._project(z)
+    kept = ~(jnp.abs(z) <= level)
+    safe = jnp.where(kept, z, 1)
+    return jnp.where(kept, safe - level * (safe / jnp.abs(safe)), 0)
+
+
+class LassoState(NamedTuple):
+    x: Array
+    z: Array
+    a: ArrayLike
+    mu: Array
+    beta: ArrayLike
+    scale: Array
+    extra_penalty: Array
+
+
+@pytree
+class Lasso(_Convex):
+    """min ½‖y − Ax‖² + penalty·‖x‖₁, by FISTA with restarts on unit columns.
+
+    The penalty starts where x = 0 is optimal and falls to `penalty`, which speeds up small
+    ones. scikit-learn's `alpha` is `penalty / M`.
+    """
+
+    penalty: ArrayLike
+
+    def _penalty(self) -> ArrayLike:
+        return self.penalty
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> LassoState:
+        scale = divide(1, column_norms(problem.A, x0.dtype))
+
+        def gram(b: Array) -> Array:
+            return scale * problem.adjoint(problem.forward(scale * b))
+
+        top = power_iterate(gram, jax.random.normal(key, x0.shape, x0.dtype), 40)
+        mu = divide(0.95, norm(gram(top)))  # the estimate is from below
+        extra = jnp.maximum(jnp.max(sqrt(abs2(problem.gradient(x0)))) - self.penalty, 0)
+        return LassoState(x0, x0, 1.0, mu, 0.0, scale, extra)
+
+    def step(self, problem: Problem, state: LassoState) -> LassoState:
+        extra = 0.9 * state.extra_penalty
+        extra = jnp.where(extra > 0.1 * self.penalty, extra, 0) * (self.penalty > 0)
+        steps = state.mu * state.scale**2
+        z = state.z - steps * problem.gradient(state.z)
+        x = _soft_threshold(problem, z, steps * (self.penalty + extra))
+        uphill = jnp.sum(divide((state.z - x).conj() * (x - state.x), steps)).real > 0
+        a = jnp.where(uphill, 1, state.a)
+        next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2
+        beta = (a - 1) / next_a
+        return LassoState(x, x + beta * (x - state.x), next_a, state.mu, beta, state.scale, extra)
+
+    def _settled(self, state: LassoState, step: Array, tolerance: Array) -> Array:
+        return (step <= tolerance) & (state.extra_penalty == 0)
+
+
+class BasisPursuitState(NamedTuple):
+    x: Array
+    dual: Array
+    level: Array
+    gap: Array
+    row_scale: Array
+    row_factor: Array | None
+
+
+@pytree
+class BasisPursuit(_Convex):
+    """min ‖x‖₁ subject to Ax = y, by ADMM: project onto the constraint, then soft-threshold.
+
+    It does not converge if no x meets the constraint. Under noise, use `Lasso`.
+    """
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> BasisPursuitState:
+        rows = NormalEquations.of(_rows(problem), x0.dtype)
+        shortest = problem.adjoint(rows.solve(problem.y))
+        level = norm(shortest) / problem.A.shape[1] ** 0.5
+        gap = jnp.zeros((), real_dtype(x0.dtype))
+        return BasisPursuitState(x0, jnp.zeros_like(x0), level, gap, rows.scale, rows.factor)
+
+    def step(self, problem: Problem, state: BasisPursuitState) -> BasisPursuitState:
+        rows = NormalEquations(_rows(problem), state.row_scale, state.row_factor)
+        v = state.x - state.dual
+        feasible = v + problem.adjoint(rows.solve(problem.residual(v)))
+        x = _soft_threshold(problem, feasible + state.dual, state.level)
+        violation = norm(problem.residual(feasible) * state.row_scale)
+        gap = lax.stop_gradient(norm(feasible - x) + violation)
+        return state._replace(x=x, dual=state.dual + feasible - x, gap=gap)
+
+    def _settled(self, state: BasisPursuitState, step: Array, tolerance: Array) -> Array:
+        return (step <= tolerance) & (state.gap <= 10 * tolerance)
+
+
+def _rows(problem: Problem) -> Columns:
+    """The rows of A, as the columns of Aᴴ."""
+    A, m = problem.A, problem.A.shape[0]
+    block = A.matrix.conj() if isinstance(A, Dense) else None
+    return Columns(A.H, jnp.arange(m), jnp.ones(m, bool), block)

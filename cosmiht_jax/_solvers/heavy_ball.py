@@ -1,0 +1,54 @@
+"""Heavy-ball hard thresholding, with and without a refit."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._numerics import norm
+from .._problem import Problem
+from .._tracing import pytree
+from .base import Solver
+
+
+class HeavyBallState(NamedTuple):
+    x: Array
+    previous: Array
+    previous_step: ArrayLike
+    mu: ArrayLike
+    beta: ArrayLike
+
+
+@pytree
+class HBHT(Solver):
+    """Heavy-ball hard thresholding: x ← H_K(x + μAᴴ(y − Ax) + β(x − x⁻))."""
+
+    mu: ArrayLike = 0.6
+    beta: ArrayLike = 0.1
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> HeavyBallState:
+        return HeavyBallState(x0, x0, 0.0, self.mu, self.beta)
+
+    def step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
+        velocity = state.x - state.previous
+        z = state.x - state.mu * problem.gradient(state.x) + state.beta * velocity
+        x = self._sparsify(problem, z)
+        return state._replace(x=x, previous=state.x, previous_step=norm(velocity))
+
+    def _sparsify(self, problem: Problem, z: Array) -> Array:
+        return problem.threshold(z)
+
+
+@pytree
+class HBHTP(HBHT):
+    """Heavy-ball hard thresholding pursuit: `HBHT`'s support, then least squares on it."""
+
+    mu: ArrayLike = 1.7
+    beta: ArrayLike = 0.7
+
+    def _sparsify(self, problem: Problem, z: Array) -> Array:
+        return problem.least_squares(problem._select(z))
+
+    def _settled(self, state: HeavyBallState, step: Array, tolerance: Array) -> Array:
+        # A repeated support gives a zero step, but the next, without momentum, may move again.
+        return (step <= tolerance) & (state.previous_step <= tolerance)

@@ -1,0 +1,62 @@
+"""Pursuits: choose a support, then solve least squares on it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._numerics import norm
+from .._problem import Problem, column_mask
+from .._tracing import pytree
+from .base import Solver
+from .thresholding import StepState
+
+
+class PursuitState(NamedTuple):
+    x: Array
+
+
+@pytree
+class HTP(Solver):
+    """Hard thresholding pursuit (Foucart): least squares on the support of H_K(x + μAᴴ(y − Ax))."""
+
+    mu: ArrayLike = 1.0
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
+        return StepState(x0, self.mu)
+
+    def step(self, problem: Problem, state: StepState) -> StepState:
+        support = problem._select(state.x - state.mu * problem.gradient(state.x))
+        return state._replace(x=problem.least_squares(support))
+
+
+def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
+    """Least squares on x's support and the `multiple`·k columns most like its residual."""
+    support = column_mask(x) | problem._select(-problem.gradient(x), multiple)
+    return problem.least_squares(support, (multiple + 1) * problem.k)
+
+
+@pytree
+class CoSaMP(Solver):
+    """Compressive sampling matching pursuit (Needell and Tropp): add 2k, fit, keep k."""
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:
+        return PursuitState(problem.threshold(x0))
+
+    def step(self, problem: Problem, state: PursuitState) -> PursuitState:
+        return PursuitState(problem.threshold(_widened_fit(problem, state.x, 2)))
+
+
+@pytree
+class SubspacePursuit(Solver):
+    """Subspace pursuit (Dai and Milenkovic): add k, fit, keep k, refit, while the fit improves."""
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:
+        return PursuitState(problem.least_squares(problem._select(x0)))
+
+    def step(self, problem: Problem, state: PursuitState) -> PursuitState:
+        wide = lax.stop_gradient(_widened_fit(problem, state.x, 1))
+        x = problem.least_squares(problem._select(wide))
+        better = norm(problem.residual(x)) < norm(problem.residual(state.x))
+        return PursuitState(jnp.where(better, x, state.x))

@@ -1,0 +1,81 @@
+"""Hard thresholding with a fixed step: the paper's three baselines."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._problem import Problem
+from .._tracing import pytree
+from .base import Solver
+
+
+class MomentumState(NamedTuple):
+    x: Array
+    v: Array
+    mu: ArrayLike
+    beta: ArrayLike
+
+
+class StepState(NamedTuple):
+    x: Array
+    mu: ArrayLike
+
+
+@pytree
+class IHT(Solver):
+    """Iterative hard thresholding (Blumensath and Davies): x ← H_K(x + μAᴴ(y − Ax))."""
+
+    mu: ArrayLike = 0.6
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
+        return StepState(x0, self.mu)
+
+    def step(self, problem: Problem, state: StepState) -> StepState:
+        return state._replace(x=problem.threshold(state.x - state.mu * problem.gradient(state.x)))
+
+
+@pytree
+class MIHT(Solver):
+    """Momentum IHT (Jin and Xie): v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). v stays dense."""
+
+    mu: ArrayLike = 0.6
+    beta: ArrayLike = 0.8
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> MomentumState:
+        return MomentumState(x0, jnp.zeros_like(x0), self.mu, self.beta)
+
+    def step(self, problem: Problem, state: MomentumState) -> MomentumState:
+        v = state.beta * state.v - state.mu * problem.gradient(state.x)
+        return state._replace(x=problem.threshold(state.x + v), v=v)
+
+
+class FLIHTState(NamedTuple):
+    x: Array
+    z: Array
+    a: ArrayLike
+    mu: ArrayLike
+    beta: ArrayLike
+
+
+@pytree
+class FLIHT(Solver):
+    """Fast Lipschitz IHT (Cevher): x⁺ = H_K(z + μAᴴ(y − Az)), z⁺ = x⁺ + τ(x⁺ − x).
+
+    The paper does not define τ, so it is FISTA's; the history reports it as `beta`.
+    `mu=None` is the paper's 5/(1 + √(6K/M) + √2)².
+    """
+
+    mu: ArrayLike | None = None
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> FLIHTState:
+        columns = problem._budget * (problem._width() / problem.k)
+        published = 5 / (1 + (6 * columns / problem.A.shape[0]) ** 0.5 + 2**0.5) ** 2
+        return FLIHTState(x0, x0, 1.0, published if self.mu is None else self.mu, 0.0)
+
+    def step(self, problem: Problem, state: FLIHTState) -> FLIHTState:
+        x = problem.threshold(state.z - state.mu * problem.gradient(state.z))
+        a = (1 + jnp.sqrt(1 + 4 * state.a**2)) / 2
+        tau = (state.a - 1) / a
+        return FLIHTState(x, x + tau * (x - state.x), a, state.mu, tau)

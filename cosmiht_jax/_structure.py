@@ -1,0 +1,117 @@
+"""Kinds of sparsity. A structure says what k counts, and which values x may take."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._numerics import abs2, divide
+from ._threshold import largest
+from ._tracing import is_traced, pytree
+
+
+@pytree
+class Structure:
+    """Plain sparsity, and the base of the other kinds. A unit is what k counts."""
+
+    def _units(self, n: int) -> int:
+        return n
+
+    def _width(self, k: int, n: int) -> int:
+        """The most columns that k units can cover."""
+        return min(k, n)
+
+    def _pool(self, values: Array) -> Array:
+        """Sum values of x's shape over each unit."""
+        return values
+
+    def _spread(self, values: Array) -> Array:
+        """Give each column the value of its unit."""
+        return values
+
+    def _project(self, z: Array) -> Array:
+        """The nearest allowed values, however many are nonzero."""
+        return z
+
+    def _scores(self, z: Array) -> Array:
+        return jnp.abs(self._project(z))
+
+    def _select(self, z: Array, k: ArrayLike) -> Array:
+        """A mask of the columns in the k units where z is largest."""
+        return self._spread(largest(self._scores(lax.stop_gradient(z)), k))
+
+
+@pytree
+class NonNegative(Structure):
+    """x is real and no entry is negative."""
+
+    def _project(self, z: Array) -> Array:
+        return jnp.where(z < 0, 0, z)
+
+
+class _Pooled(Structure):
+    def _scores(self, z: Array) -> Array:
+        return self._pool(abs2(divide(z, jnp.max(jnp.abs(z)))))
+
+
+@pytree
+class Joint(_Pooled):
+    """The rows of a (B, M) `y` come from B signals that share one support."""
+
+    def _pool(self, values: Array) -> Array:
+        return jnp.sum(values, axis=0)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Groups(_Pooled):
+    """Entries with the same label are zero or nonzero together, and k counts groups.
+
+    `labels` has one integer or string for each column of A. Groups may differ in size and need
+    not be contiguous. Thresholding keeps the groups of largest Euclidean norm.
+    """
+
+    _members: Any
+    _sizes: tuple[int, ...]
+
+    def __init__(self, labels: Any) -> None:
+        if is_traced(labels):
+            raise TypeError("Group labels cannot be traced. Build cj.Groups outside jit or vmap.")
+        labels = np.asarray(labels)
+        if labels.ndim != 1 or not labels.size or np.any(labels != labels):
+            raise ValueError("labels must be a flat list, with no NaN. Give one for each column.")
+        _, members, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        vars(self).update(_members=members.astype(np.int32), _sizes=tuple(np.sort(sizes).tolist()))
+
+    def __repr__(self) -> str:
+        return f"Groups({len(self._sizes)} groups of {sum(self._sizes)} entries)"
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[int, ...]]:
+        return (self._members,), self._sizes
+
+    @classmethod
+    def tree_unflatten(cls, sizes: tuple[int, ...], leaves: tuple[Any]) -> "Groups":
+        groups = object.__new__(cls)
+        vars(groups).update(_members=leaves[0], _sizes=sizes)
+        return groups
+
+    def _units(self, n: int) -> int:
+        if sum(self._sizes) != n:
+            raise ValueError(
+                f"Groups has {sum(self._sizes)} labels but A has {n} columns. "
+                "Give one label for each column."
+            )
+        return len(self._sizes)
+
+    def _width(self, k: int, n: int) -> int:
+        return sum(self._sizes[-k:])
+
+    def _pool(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self._members, len(self._sizes))
+
+    def _spread(self, values: Array) -> Array:
+        return values[self._members]

@@ -1,0 +1,80 @@
+"""Hard thresholding without a sort."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._checks import as_count, as_numbers
+from ._tracing import when
+
+
+def count(mask: Array) -> Array:
+    """The number of true entries of a vector."""
+    # Sums of float32 vectorise best on a CPU, and are exact up to 2**24.
+    dtype = jnp.float32 if mask.size <= 2**24 else jnp.int32
+    return jnp.sum(mask, dtype=dtype).astype(jnp.int32)
+
+
+def largest(scores: Array, k: ArrayLike) -> Array:
+    """A mask of the `k` largest positive `scores`; the lowest index wins a tie.
+
+    Non-negative floats are ordered as their bit patterns are, so bisection on those finds a
+    level with k scores above it. NaN counts as largest, so that a blow-up stays visible.
+    """
+    integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
+
+    # More than k scores exceed `low`, and `above` of them, at most k, exceed `high`.
+    def unsettled(bracket: tuple[Array, Array, Array]) -> Array:
+        low, high, above = bracket
+        return (above < k) & (high - low > 1)
+
+    def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, above = bracket
+        middle = low + ((high - low) >> 1)
+        found = count(bits > middle)
+        over = found > k
+        return (
+            jnp.where(over, middle, low),
+            jnp.where(over, high, middle),
+            jnp.where(over, above, found),
+        )
+
+    top = jnp.where(count(bits > 0) > k, jnp.iinfo(integer).max, 0).astype(integer)
+    _, level, above = lax.while_loop(unsettled, halve, (jnp.zeros_like(top), top, jnp.int32(0)))
+
+    def last_tied_index() -> Array:
+        return count(jnp.cumsum(bits == level) <= k - above)
+
+    cut = when((above < k) & (level > 0), last_tied_index, jnp.int32(0))
+    return (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
+
+
+def positions(mask: Array, width: int) -> tuple[Array, Array]:
+    """The first `width` true positions in rising order, and which of these slots are in use."""
+    used, indices = lax.top_k(mask.astype(jnp.float32), width)
+    return indices, used > 0
+
+
+def hard_threshold(z: ArrayLike, k: int) -> Array:
+    """H_K: keep the `k` entries of largest magnitude along the last axis, and zero the rest.
+
+    Among equal magnitudes the lowest index is kept, so at most `k` entries survive.
+
+    >>> cj.hard_threshold([1.0, -3.0, 2.0, -2.0], 2).tolist()
+    [0.0, -3.0, 2.0, 0.0]
+    """
+    z, k = as_numbers(z, "z"), as_count(k, "k", minimum=0)
+    if z.ndim == 0 or k > z.shape[-1]:
+        raise ValueError(f"z of shape {z.shape} has fewer than k={k} entries a row. Lower k.")
+    return _hard_threshold(z, k)
+
+
+@jax.jit
+def _hard_threshold(z: Array, k: int) -> Array:
+    def keep(row: Array) -> Array:
+        scores = jnp.abs(row if jnp.issubdtype(row.dtype, jnp.inexact) else row.astype(float))
+        return jnp.where(largest(scores, k), row, jnp.zeros_like(row))
+
+    return jnp.vectorize(keep, signature="(n)->(n)")(z)

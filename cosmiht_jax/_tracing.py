@@ -1,0 +1,128 @@
+"""Control flow that stays cheap under `vmap`. Each workaround for JAX lives here, once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is part of the compiled program, not an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Array, new: T, old: T) -> T:
+    # A leaf that did not change is left alone, so that it stays shared under `vmap`.
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds for any member of the enclosing `vmap`s.
+
+    A `cond` on a batched flag runs both branches and copies its operands for each member.
+    On this reduced flag it remains a real branch.
+    """
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flag)), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` else `otherwise`; skipped if no member of a batch needs it."""
+    return lax.cond(
+        anywhere(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+def when_packed(
+    condition: Array, compute: Callable[[], T], otherwise: T, *, matrix: object, piece: int
+) -> T:
+    """`when`, but a batch is packed: only members that need the work do it, `piece` at a time.
+
+    Pieces fit the cache, bound the memory, and let a slow member hold up few others. Members
+    that each have their own `matrix` share no work, so they go one by one. Not differentiable.
+    """
+    # Accelerators want the whole batch at once, and slicing would gather a sharded one.
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return when(condition, compute, otherwise)
+
+    # A batching rule sees only arguments, so what `compute` closes over becomes one.
+    traced = jax.make_jaxpr(compute)()
+    fallback, layout = jax.tree.flatten(otherwise)
+
+    def run(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    @custom_vmap
+    def packed(condition: Array, inputs: list[Array], fallback: list[Array], _: object) -> Any:
+        return lax.cond(condition, lambda: run(inputs), lambda: fallback)
+
+    @packed.def_vmap
+    def _(size: int, batched: list[Any], condition: Array, inputs: Any, fallback: Any, _: Any):
+        def spread(leaf: Array, has_axis: bool) -> Array:
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        results = jax.tree.map(spread, fallback, batched[2])
+        width = 1 if any(jax.tree.leaves(batched[3])) else piece
+        if size:
+            needed = spread(condition, batched[0])
+            results = _run_packed(run, inputs, batched[1], needed, results, width)
+        return results, [True] * len(results)
+
+    return layout.unflatten(packed(condition, list(traced.consts), fallback, matrix))
+
+
+def _run_packed(
+    run: Callable[[list[Array]], list[Array]],
+    inputs: list[Array],
+    batched: list[bool],
+    needed: Array,
+    results: list[Array],
+    piece: int,
+) -> list[Array]:
+    size = len(needed)
+    pieces = -(-size // piece)
+    piece = -(-size // pieces)
+    queue = jnp.nonzero(needed, size=pieces * piece, fill_value=size)[0].reshape(pieces, piece)
+
+    def run_member(member: Array) -> list[Array]:
+        return run(
+            [
+                lax.dynamic_index_in_dim(leaf, member, keepdims=False) if has_axis else leaf
+                for leaf, has_axis in zip(inputs, batched, strict=True)
+            ]
+        )
+
+    def run_piece(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        index, results = carry
+        members = queue[index, 0] if piece == 1 else queue[index]
+        # Spare places repeat a member that needs the work, and their results are dropped.
+        sources = jnp.where(members < size, members, queue[0, 0])
+        values = run_member(sources) if piece == 1 else jax.vmap(run_member)(sources)
+        pairs = zip(results, values, strict=True)
+        return index + 1, [old.at[members].set(new, mode="drop") for old, new in pairs]
+
+    count = jnp.sum(needed)
+    start = (jnp.zeros((), count.dtype), results)
+    return lax.while_loop(lambda carry: anywhere(carry[0] * piece < count), run_piece, start)[1]

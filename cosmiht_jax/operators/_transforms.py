@@ -1,0 +1,101 @@
+"""Subsampling and the fast orthonormal transforms."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.fft
+import numpy as np
+from jax import Array
+
+from .._checks import as_count
+from .._numerics import matmul, real_dtype
+from .._tracing import is_traced
+from ._base import Operator, as_shape, by_parts
+
+
+class Subsample(Operator):
+    """Keep `x[indices]` of a vector of length `n`. A boolean mask of `n` entries also serves.
+
+    A traced index outside the vector gives NaN, and so `INVALID_INPUT` in a solve.
+    """
+
+    _leaves = ("_indices",)
+
+    def __init__(self, indices: Any, n: int) -> None:
+        n = as_count(n, "n")
+        traced = is_traced(indices)
+        indices = jnp.asarray(indices) if traced else np.asarray(indices)
+        if not traced and indices.dtype == bool and indices.size == n:
+            indices = np.flatnonzero(indices)
+        if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
+            raise ValueError(
+                f"indices must be a flat, non-empty list of integers, or an untraced mask of {n} "
+                f"booleans; got {indices.dtype} of shape {indices.shape}."
+            )
+        if not traced and not -n <= int(indices.min()) <= int(indices.max()) < n:
+            raise ValueError(f"indices reach outside a vector of length {n}. Count from 0.")
+        self._indices, self.shape = jnp.asarray(indices, dtype=int), (len(indices), n)
+
+    def _forward(self, x: Array) -> Array:
+        return x.at[self._indices].get(mode="fill")
+
+    def _adjoint(self, r: Array) -> Array:
+        return jnp.zeros(self.shape[1], r.dtype).at[self._indices].add(r)
+
+
+class GridTransform(Operator):
+    """A square transform of a signal, an image or a volume."""
+
+    def __init__(self, shape: int | tuple[int, ...]) -> None:
+        self._grid = as_shape(shape)
+        self.shape = (math.prod(self._grid), math.prod(self._grid))
+
+
+class Fourier(GridTransform):
+    """`numpy.fft.fftn(x.reshape(shape), norm="ortho")`, with zero frequency at index 0."""
+
+    def _forward(self, x: Array) -> Array:
+        return jnp.fft.fftn(x.reshape(self._grid), norm="ortho").ravel()
+
+    def _adjoint(self, r: Array) -> Array:
+        return jnp.fft.ifftn(r.reshape(self._grid), norm="ortho").ravel()
+
+
+class DCT(GridTransform):
+    """The type-II cosine transform, `scipy.fft.dctn(x.reshape(shape), norm="ortho")`."""
+
+    def _forward(self, x: Array) -> Array:
+        return by_parts(
+            lambda v: jax.scipy.fft.dctn(v, norm="ortho"), x.reshape(self._grid)
+        ).ravel()
+
+    def _adjoint(self, r: Array) -> Array:
+        grid = r.reshape(self._grid)
+        return by_parts(lambda v: jax.scipy.fft.idctn(v, norm="ortho"), grid).ravel()
+
+
+class Hadamard(Operator):
+    """`scipy.linalg.hadamard(n) / sqrt(n)`, where `n` is a power of two."""
+
+    def __init__(self, n: int) -> None:
+        n = as_count(n, "n")
+        if n & (n - 1):
+            raise ValueError(f"n={n} is not a power of two. Pad to {2 ** n.bit_length()}.")
+        self.shape = (n, n)
+
+    def _forward(self, x: Array) -> Array:
+        # The matrix is a Kronecker product of small ones, and few dense passes beat many
+        # butterflies. Each pass transforms the last digit of the index and moves it to the front.
+        remaining = self.shape[0]
+        while remaining > 1:
+            size = min(remaining, 32)
+            factor = np.ones((1, 1))
+            while len(factor) < size:
+                factor = np.kron([[1, 1], [1, -1]], factor) / math.sqrt(2)
+            x = matmul(x.reshape(-1, size), jnp.asarray(factor, real_dtype(x.dtype))).T.ravel()
+            remaining //= size
+        return x
+
+    def _adjoint(self, r: Array) -> Array:
+        return self._forward(r)
