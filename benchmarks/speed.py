@@ -25,13 +25,14 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> No
     A, Y = np.asfortranarray(A, dtype), np.asfortranarray(Y.T, dtype)
     ours_A, ours_y = jax.device_put((A.copy("C"), Y.T if count > 1 else Y[:, 0]))
     ours_A = cj.prepare(ours_A) if variant == "prepared" else ours_A
+    # SPAMS stops early at random in single precision unless eps and lambda1 are given.
     calls = {
         "ours": lambda: cj.solve(ours_A, ours_y, k).x,
-        "SPAMS": lambda: spams.omp(Y, A, L=k, numThreads=-1),
+        "SPAMS": lambda: spams.omp(Y, A, L=k, eps=0.0, lambda1=0.0, numThreads=-1),
         "scikit-learn": lambda: orthogonal_mp(A, Y, n_nonzero_coefs=k, precompute=count > 1).T,
     }
     if variant == "hard":
-        calls["SPAMS, error bound"] = lambda: spams.omp(Y, A, L=m, eps=1e-8, numThreads=-1)
+        calls["SPAMS, error bound"] = lambda: spams.omp(Y, A, L=m, eps=1e-8, lambda1=0.0, numThreads=-1)
 
     answers = {}
     times = medians(

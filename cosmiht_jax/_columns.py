@@ -32,15 +32,19 @@ class Columns:
     indices: Array
     used: Array
     block: Array | None
-    """A_S transposed: a column in each row."""
+    """A_S transposed: a column in each row. The rows of unused slots mean nothing."""
 
     @staticmethod
     def of(operator: Operator, mask: Array, width: int) -> "Columns":
         indices, used = positions(mask, min(width, len(mask)))
         if not isinstance(operator, Dense):
             return Columns(operator, indices, used, None)
-        block = operator.matrix.at[:, indices].get(mode="promise_in_bounds").T
-        return Columns(operator, indices, used, jnp.where(used[:, None], block, 0))
+        if operator.transposed is None:
+            # Gathered as rows, since a transpose would be redone in each pass of a loop.
+            block = jax.vmap(lambda j: lax.dynamic_index_in_dim(operator.matrix, j, 1, False))(indices)
+        else:
+            block = operator.transposed.at[indices].get(mode="promise_in_bounds")
+        return Columns(operator, indices, used, block)
 
     def gather(self, x: Array) -> Array:
         return jnp.where(self.used, x[..., self.indices], 0)
@@ -52,17 +56,17 @@ class Columns:
     def forward(self, c: Array) -> Array:
         if self.block is None:
             return along_rows(self.operator._forward, self.scatter(c)).astype(c.dtype)
-        return matmul(c, self.block)
+        return matmul(jnp.where(self.used, c, 0), self.block)
 
     def adjoint(self, r: Array) -> Array:
         if self.block is None:
             return self.gather(along_rows(self.operator._adjoint, r)).astype(r.dtype)
-        return along_rows(Dense(self.block)._forward, r.conj()).conj()
+        return jnp.where(self.used, along_rows(Dense(self.block)._forward, r.conj()).conj(), 0)
 
     def squared_frobenius_norm(self, dtype: Any) -> Array:
         """‖A_S‖²_F: exact, but for over 256 columns of an operator, where signs probe it."""
         if self.block is not None:
-            return energy(self.block)
+            return energy(jnp.where(self.used[:, None], self.block, 0))
         width = len(self.indices)
         if width <= 256:
             probes = jnp.eye(width, dtype=dtype)
@@ -107,9 +111,10 @@ class NormalEquations:
             ones = jnp.ones(len(columns.indices), real_dtype(dtype))
             return NormalEquations(columns, ones if scale is None else columns.gather(scale), None)
         block = lax.stop_gradient(columns.block)
-        scale = divide(1, norm(block, axis=1)) if scale is None else columns.gather(scale)
-        unit = block * scale[:, None]
-        gram = matmul(unit.conj(), unit.T)
+        scale = divide(columns.used, norm(block, axis=1)) if scale is None else columns.gather(scale)
+        # Fused with the scaling, the product runs at half the speed.
+        unit = lax.optimization_barrier(block.T * scale)
+        gram = matmul(unit.conj().T, unit)
         # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
         ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
         gram += jnp.diag(jnp.where(scale > 0, ridge, 1)).astype(gram.dtype)
@@ -127,11 +132,11 @@ class NormalEquations:
         identity = jnp.eye(len(self.scale), dtype=self.factor.dtype)
         return jax.scipy.linalg.cho_solve((self.factor, True), identity)
 
-    def fit(self, y: Array, start: Array | None = None, b: Array | float = 0.0) -> Fit:
+    def fit(self, y: Array, start: Array | None = None, b: Array | float = 0.0, limit: Array | None = None) -> Fit:
         """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
         columns = self.columns
         rounding = (2 * epsilon(y.dtype)) ** 2
-        limit = min(10 * len(self.scale) + 10, _MOST_CONJUGATE_STEPS)
+        most = min(10 * len(self.scale) + 10, _MOST_CONJUGATE_STEPS) if limit is None else limit
 
         def step(old: _Conjugate) -> _Conjugate:
             gradient = columns.adjoint(old.residual) + b
@@ -154,7 +159,7 @@ class NormalEquations:
         c, residual = (zero, y) if start is None else (start, y - columns.forward(start))
         total = energy(y)
         first = _Conjugate(jnp.int32(0), c, residual, zero, 0 * total, total, jnp.bool_(False))
-        last = lax.while_loop(lambda s: ~s.settled & (s.steps < limit), step, first)
+        last = lax.while_loop(lambda s: ~s.settled & (s.steps < most), step, first)
         return Fit(last.c, last.residual, last.settled)
 
     def solve(self, b: Array) -> Array:

@@ -109,6 +109,8 @@ def _highest(status: Array) -> int:
 
 
 def over_batch(solve_one: Callable[[Request], Any], request: Request) -> Any:
+    signals = len(request.problem.y) if request.is_batch else 1
+    request = request._replace(problem=request.solver._condition(request.problem, signals))
     if not request.is_batch:
         return solve_one(request)
 
@@ -127,7 +129,7 @@ def solve_one(plan: Plan, request: Request) -> Result:
     valid = is_valid(lax.stop_gradient(request))
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
     request = _with_signal_if(valid, request)
-    problem, solver = request.problem, request.solver
+    problem, solver = dataclasses.replace(request.problem, _prepared=None), request.solver
     refits = solver._refits or plan.implicit or plan.prune
 
     if plan.history:

@@ -16,7 +16,7 @@ from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
 from ._solvers.base import Range, Solver
 from ._structure import Joint, NonNegative, Structure
 from ._tracing import is_traced
-from .operators._base import RealParts, as_operator, natural_dtype, with_precision
+from .operators._base import Dense, RealParts, as_operator, natural_dtype, with_precision
 
 TOLERANCE = Range(closed=True)
 
@@ -48,7 +48,7 @@ def make_request(
     k = _check_k(k, solver, structure, m, n)
 
     dtype = natural_dtype(operator, y)
-    operator, y = with_precision(operator, dtype), y.astype(dtype)
+    operator, y = with_precision(operator, dtype), y if y.dtype == dtype else y.astype(dtype)
     prepared = A._conditioning if isinstance(A, Prepared) else None
     if prepared is not None and prepared.scale.dtype != real_dtype(dtype):
         prepared = None
@@ -161,6 +161,8 @@ def _check_x0(x0: Any, y: Array, n: int) -> Array | None:
 
 
 def is_valid_matrix(problem: Problem) -> Array:
+    if problem._prepared is not None and isinstance(problem.A, Dense):
+        return all_finite(problem._prepared.scale)  # the column norms have met every entry
     # One product meets every entry of any kind of operator.
     probe = jnp.full(problem.A.shape[0], 1 / problem.A.shape[0], problem.y.dtype)
     return all_finite(problem.adjoint(probe)) & problem.A._is_linear()

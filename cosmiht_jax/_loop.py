@@ -97,21 +97,18 @@ class Loop:
             status = jnp.where(active(carry), status, progress.status)
             return (state, progress._replace(status=status)), self._row(problem, carry[1].x, view)
 
-        length = math.isqrt(self.limit - 1) + 1
+        # Without derivatives or history one block serves, since it can end early by itself.
+        length = math.isqrt(self.limit - 1) + 1 if self.differentiable else self.limit
         carry = (state, start._replace(rows=None))
         if self.differentiable:
             one_step = _skipping(advance, active, carry)
             block = _skipping(lambda c: lax.scan(one_step, c, length=length), active, carry)
         else:
 
-            def block(carry: Any, end: Any) -> tuple[Any, None]:
-                def going(carry: Any) -> Array:
-                    return anywhere(active(carry) & (carry[1].iterations < end))
+            def block(carry: Any, _: None) -> tuple[Any, None]:
+                return lax.while_loop(lambda c: anywhere(active(c)), lambda c: advance(c)[0], carry), None
 
-                return lax.while_loop(going, lambda carry: advance(carry)[0], carry), None
-
-        ends = length * jnp.arange(1, -(-self.limit // length) + 1, dtype=jnp.int32)
-        (state, progress), rows = lax.scan(block, carry, ends)
+        (state, progress), rows = lax.scan(block, carry, length=-(-self.limit // length))
         if self.history:
             rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
             steps = jnp.arange(self.limit) - start.iterations

@@ -29,7 +29,7 @@ class Prepared:
 def prepare(A: Any) -> Prepared:
     """Do once the work that the default solver would repeat in each call with this A.
 
-    For a dense matrix the result holds about twice the memory of A. Other solvers accept it too.
+    For a dense matrix the result holds about three times the memory of A. Other solvers accept it too.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)[:3]
     >>> prepared = cj.prepare(A)
@@ -50,4 +50,5 @@ def _condition_fully(operator: Operator) -> Conditioning:
     found = condition(lax.stop_gradient(operator), natural_dtype(operator))
     if not isinstance(found.A, Dense):
         return found
-    return found._replace(whitening=whiten(found.A.matrix, found.scale))
+    matrix = found.A.matrix
+    return found._replace(A=Dense(matrix, matrix.T), whitening=whiten(matrix, found.scale))

@@ -1,13 +1,14 @@
 """The problem as a solver sees it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._columns import Columns, NormalEquations, along_rows
+from ._columns import Columns, Fit, NormalEquations, along_rows
 from ._numerics import divide, norm
 from ._structure import NonNegative, Structure
 from ._tracing import pytree, static
@@ -77,14 +78,13 @@ class Problem:
         return self._structure._width(size or self.k, self.A.shape[1])
 
     def _fit(
-        self, support: Array, width: int, scale: Array | None = None, start: Array | None = None
+        self, support: Array, width: int, method: Callable[[Columns], Fit] | None = None
     ) -> tuple[Array, Array, Array]:
         """Least squares with no derivative: x, its residual, and whether the solve settled."""
 
         def fit(support: Array) -> tuple[Array, Array, Array]:
             columns = Columns.of(self.A, support, width)
-            guess = None if start is None or columns.block is not None else columns.gather(start)
-            found = NormalEquations.of(columns, self.y.dtype, scale).fit(self.y, guess)
+            found = method(columns) if method else NormalEquations.of(columns, self.y.dtype).fit(self.y)
             return columns.scatter(found.coefficients), found.residual, found.settled
 
         if not isinstance(self._structure, NonNegative):

@@ -72,6 +72,10 @@ class Solver:
         """The weight of ‖x‖₁ in what the answer minimises on its support."""
         return 0.0
 
+    def _condition(self, problem: Problem, signals: int) -> Problem:
+        """The problem, with any work on A that a batch of `signals` shares."""
+        return problem
+
     def _opening(self) -> "Solver | None":
         """A smaller program that gives the same result whenever it converges."""
         return None

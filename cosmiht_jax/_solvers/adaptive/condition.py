@@ -27,7 +27,7 @@ class Whitening(NamedTuple):
 class Conditioning(NamedTuple):
     A: Operator
     scale: Array
-    """The reciprocal column norms; 0 for a zero column."""
+    """The reciprocal column norms; 0 for a zero column, NaN for one that is not finite."""
     rounded: Array | None
     """A with unit columns in single precision, if A is a matrix in double precision."""
     whitening: Whitening | None = None
@@ -46,7 +46,8 @@ def single(dtype: Any) -> Any:
 
 def condition(A: Operator, dtype: Any) -> Conditioning:
     A = stored_if_small(A, dtype)
-    scale = divide(1, column_norms(A, dtype))
+    norms = column_norms(A, dtype)
+    scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
     if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:
         return Conditioning(A, scale, None)
     # A search needs few digits, and half the bytes make its products twice as fast.

@@ -22,7 +22,7 @@ class Gated(NamedTuple):
     slope: Array
     """The sum of ∂x/∂z over a channel, from which the searches tune their momentum."""
     sure: Array
-    """A mask of the units, at most k, that are almost surely nonzero."""
+    """A mask of the units that are almost surely nonzero."""
 
 
 def gate(problem: Problem, z: Array, noise: Array, signal: Array) -> Gated:
@@ -47,10 +47,4 @@ def gate(problem: Problem, z: Array, noise: Array, signal: Array) -> Gated:
     p = structure._spread(chance)
     slope = jnp.sum(p * shrink * (1 + (1 - p) * evidence / half)) * (z.shape[-1] / z.size)
 
-    sure = chance > _SURE
-    sure = when(
-        count(sure) > problem._budget,
-        lambda: largest(jnp.where(sure, structure._scores(z), 0), problem._budget),
-        sure,
-    )
-    return Gated(p * shrink * z, slope, sure)
+    return Gated(p * shrink * z, slope, chance > _SURE)

@@ -1,11 +1,13 @@
 """Lock and verify: least squares on a support, and what its residual says about it."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ..._columns import Columns, Fit, NormalEquations
 from ..._numerics import abs2, divide, energy, epsilon
 from ..._problem import Problem
 from ..._threshold import count
@@ -14,6 +16,7 @@ from ..._tracing import select, when
 DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
 """Verdicts: search on; only the weakest entries may be wrong; stop."""
 
+_QUICK_STEPS = 40
 _FEW = 16
 """Up to this k, the support of least residual is the goal even under noise."""
 _DECISIVE = 0.6
@@ -40,19 +43,36 @@ class Best(NamedTuple):
     """Whether x is a least-squares fit that converged."""
 
 
-def lock(problem: Problem, scale: Array, candidate: Candidate, best: Best) -> Best:
+def solve_on(problem: Problem, scale: Array, candidate: Candidate, factor: bool, columns: Columns) -> Fit:
+    """Tuned momentum on the k columns, from where the search ended; a factorisation if that lags."""
+    plain = NormalEquations(columns, columns.gather(scale), None)
+    start = columns.gather(candidate.z * scale)
+    if columns.block is None:
+        return plain.fit(problem.y, start)
+
+    def factored() -> Fit:
+        return NormalEquations.of(columns, start.dtype, scale).fit(problem.y)
+
+    if scale.dtype == jnp.float64:  # three times the steps cost more than the factorisation
+        return factored()
+    found = plain.fit(problem.y, start, limit=jnp.where(candidate.trusted, _QUICK_STEPS, 0))
+    return when(~found.settled, factored, found) if factor else found
+
+
+def lock(problem: Problem, scale: Array, candidate: Candidate, best: Best, factor: bool = True) -> Best:
     """Fit y on the candidate's support, and keep the better of that and `best`."""
     structure, (m, n), z = problem._structure, problem.A.shape, candidate.z
-    x, r, solved = problem._fit(problem._select(z), problem._width(), scale, z * scale)
+    method = partial(solve_on, problem, scale, candidate, factor)
+    x, r, solved = problem._fit(_strongest(problem, z), problem._width(), method)
     x, misfit, rounding = divide(x, scale), energy(r), epsilon(r.dtype)
-    exact = misfit <= (20 * rounding) ** 2
+    exact = solved & (misfit <= (20 * rounding) ** 2)
     # If k is too generous, the spare entries of an exact fit are rounding.
     x = jnp.where(structure._spread(structure._pool(abs2(x)) > exact * (2 * rounding) ** 2), x, 0)
 
     # In a tall table of features a residual is normal, and says nothing of the support.
     trusted = (candidate.trusted | best.trusted) & (m < n)
     verdict = when(
-        trusted & ~exact,
+        trusted & solved & ~exact,
         lambda: verify(problem, x, problem.adjoint(r) * scale, misfit),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
@@ -61,6 +81,14 @@ def lock(problem: Problem, scale: Array, candidate: Candidate, best: Best) -> Be
     slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
     better = misfit <= margin * best.misfit + slack
     return select(better, Best(x, misfit, verdict, trusted, solved), best._replace(trusted=trusted))
+
+
+def _strongest(problem: Problem, z: Array) -> Array:
+    """`problem._select`, in a third of the code to compile: single precision suffices for a unit y."""
+    scores = problem._structure._scores(z).astype(jnp.float32)
+    values, units = lax.top_k(scores, problem.k)
+    kept = (values > 0) & (jnp.arange(problem.k) < problem._budget)
+    return problem._structure._spread(jnp.zeros(len(scores), bool).at[units].set(kept))
 
 
 def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:

@@ -1,5 +1,6 @@
 """The default solver: the order of its attempts, and the scan over them."""
 
+import dataclasses
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +13,9 @@ from ..._numerics import all_finite
 from ..._problem import Problem
 from ..._result import Status
 from ..._tracing import anywhere, pytree, select
+from ...operators._base import Dense
 from ..base import Solver
+from .condition import condition
 from .lock import VERIFIED, Best, lock
 from .stages import EARLY, FROM_BEST, IN_GAIN_ORDER, IN_OMP_ORDER, TACTICS, Stages
 
@@ -33,6 +36,13 @@ class AdaptiveCoSMIHT(Solver):
     _refits: ClassVar[bool] = True
     _piece: ClassVar[int] = 1024  # each stage cuts it further, to a size of its own
     _escalates: ClassVar[bool] = True
+
+    def _condition(self, problem: Problem, signals: int) -> Problem:
+        found = problem._prepared or condition(problem.A, problem.y.dtype)
+        # A transpose pays once a batch gathers more columns than A has.
+        if isinstance(found.A, Dense) and found.A.transposed is None and signals * problem._width() > problem.A.shape[1]:
+            found = found._replace(A=Dense(found.A.matrix, lax.optimization_barrier(found.A.matrix.T)))
+        return dataclasses.replace(problem, _prepared=found)
 
     def _opening(self) -> Solver | None:
         return _Opening()
@@ -67,8 +77,8 @@ class AdaptiveCoSMIHT(Solver):
 
             def search_and_lock() -> tuple[Best, Progress]:
                 ran, (candidate, after) = lax.switch(entry[0], branches, entry[1], wanted, *carry)
-                fit = partial(lock, stages.fitting, stages.A.scale, candidate, best)
-                new = loop.when(ran, fit, best, stages.A.A, 16)
+                fit = partial(lock, stages.fitting, stages.A.scale, candidate, best, self._escalates)
+                new = loop.when(ran, fit, best, stages.A.A, stages.blocks_in_cache)
                 after = loop.amend(problem, after, stages.view(new))
                 return new, select(ran & (after.iterations > 0), after, progress)
 

@@ -51,13 +51,14 @@ def judge(
     """
     stable = level < 30 * old.lowest
     stalled = jnp.where(level < 0.98 * old.lowest, 0, old.stalled + 1)
-    matched = (count(gated.sure) == problem._budget) & (count(gated.sure != old.sure) == 0)
+    size = count(gated.sure)
+    matched = (size == problem._budget) & (count(gated.sure != old.sure) == 0)
+    sure = jnp.where(size <= problem._budget, gated.sure, old.sure)
     ended = (matched & (level < 1e-2)) | (level < 10 * FLOOR) | (stalled >= patience)
-    x = jnp.where(problem._structure._spread(gated.sure), gated.x, 0)
     return old._replace(
-        x=jnp.where(stable, x, 0),
+        x=jnp.where(problem._structure._spread(sure) & stable, gated.x, 0),
         z=jnp.where(level < 1.5 * old.lowest, z, old.z),
-        sure=gated.sure,
+        sure=sure,
         lowest=jnp.where(stalled == 0, level, old.lowest),
         stalled=stalled,
         ended=ended | ~stable,

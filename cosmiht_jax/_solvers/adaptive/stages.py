@@ -41,10 +41,13 @@ class Stages:
 
     def __init__(self, caller: Problem, x0: Array | None, loop: Loop) -> None:
         self.caller, self.loop = caller, loop
-        self.A: Conditioning = caller._prepared or condition(caller.A, caller.y.dtype)
+        self.A: Conditioning = caller._prepared
         self.matrix = self.A.A.matrix if isinstance(self.A.A, Dense) else None
         plain = type(caller._structure) in (Structure, NonNegative)
         self.can_exchange = plain and self.matrix is not None
+
+        block = caller.A.shape[0] * caller._width() * caller.y.dtype.itemsize
+        self.blocks_in_cache = 16 if self.matrix is None else min(max(2**21 // block, 1), 64)
 
         self.size = norm(caller.y)
         y = divide(caller.y, self.size)
