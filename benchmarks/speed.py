@@ -1,6 +1,6 @@
 """The default call against SPAMS and scikit-learn. Each ratio is the peer's time over ours.
 
-    python benchmarks/speed.py [headline] [prepared] [noisy] [hard]
+python benchmarks/speed.py [headline] [prepared] [noisy] [hard]
 """
 
 import sys
@@ -32,11 +32,16 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> No
         "scikit-learn": lambda: orthogonal_mp(A, Y, n_nonzero_coefs=k, precompute=count > 1).T,
     }
     if variant == "hard":
-        calls["SPAMS, error bound"] = lambda: spams.omp(Y, A, L=m, eps=1e-8, lambda1=0.0, numThreads=-1)
+        calls["SPAMS, error bound"] = lambda: spams.omp(
+            Y, A, L=m, eps=1e-8, lambda1=0.0, numThreads=-1
+        )
 
     answers = {}
     times = medians(
-        {name: lambda n=name, c=call: answers.update({n: c()}) or answers[n] for name, call in calls.items()}
+        {
+            name: lambda n=name, c=call: answers.update({n: c()}) or answers[n]
+            for name, call in calls.items()
+        }
     )
 
     def recovered(name: str) -> str:
@@ -57,7 +62,14 @@ if __name__ == "__main__":
     print(hardware())
     for variant in sys.argv[1:] or ["headline", "prepared", "noisy", "hard"]:
         hard = variant == "hard"
-        header(f"{variant}: M×N, K, signals", "dtype", "ours", "SPAMS", "scikit-learn", *["SPAMS, error bound"] * hard)
+        header(
+            f"{variant}: M×N, K, signals",
+            "dtype",
+            "ours",
+            "SPAMS",
+            "scikit-learn",
+            *["SPAMS, error bound"] * hard,
+        )
         for size in [(256, 1000, 82, 1), (256, 1000, 82, 1024)] if hard else SIZES:
             for dtype in (np.float32, np.float64):
                 with jax.enable_x64(dtype is np.float64):

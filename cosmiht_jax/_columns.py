@@ -41,7 +41,9 @@ class Columns:
             return Columns(operator, indices, used, None)
         if operator.transposed is None:
             # Gathered as rows, since a transpose would be redone in each pass of a loop.
-            block = jax.vmap(lambda j: lax.dynamic_index_in_dim(operator.matrix, j, 1, False))(indices)
+            block = jax.vmap(lambda j: lax.dynamic_index_in_dim(operator.matrix, j, 1, False))(
+                indices
+            )
         else:
             block = operator.transposed.at[indices].get(mode="promise_in_bounds")
         return Columns(operator, indices, used, block)
@@ -111,7 +113,9 @@ class NormalEquations:
             ones = jnp.ones(len(columns.indices), real_dtype(dtype))
             return NormalEquations(columns, ones if scale is None else columns.gather(scale), None)
         block = lax.stop_gradient(columns.block)
-        scale = divide(columns.used, norm(block, axis=1)) if scale is None else columns.gather(scale)
+        scale = (
+            divide(columns.used, norm(block, axis=1)) if scale is None else columns.gather(scale)
+        )
         # Fused with the scaling, the product runs at half the speed.
         unit = lax.optimization_barrier(block.T * scale)
         gram = matmul(unit.conj().T, unit)
@@ -132,7 +136,13 @@ class NormalEquations:
         identity = jnp.eye(len(self.scale), dtype=self.factor.dtype)
         return jax.scipy.linalg.cho_solve((self.factor, True), identity)
 
-    def fit(self, y: Array, start: Array | None = None, b: Array | float = 0.0, limit: Array | None = None) -> Fit:
+    def fit(
+        self,
+        y: Array,
+        start: Array | None = None,
+        b: Array | float = 0.0,
+        limit: Array | None = None,
+    ) -> Fit:
         """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
         columns = self.columns
         rounding = (2 * epsilon(y.dtype)) ** 2

@@ -106,7 +106,9 @@ class Loop:
         else:
 
             def block(carry: Any, _: None) -> tuple[Any, None]:
-                return lax.while_loop(lambda c: anywhere(active(c)), lambda c: advance(c)[0], carry), None
+                return lax.while_loop(
+                    lambda c: anywhere(active(c)), lambda c: advance(c)[0], carry
+                ), None
 
         (state, progress), rows = lax.scan(block, carry, length=-(-self.limit // length))
         if self.history:

@@ -31,7 +31,7 @@ def prepare(A: Any) -> Prepared:
 
     For a dense matrix the result holds about three times the memory of A. Other solvers accept it too.
 
-    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)[:3]
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> prepared = cj.prepare(A)
     >>> [bool(cj.solve(prepared, c * y, 7).converged) for c in (1, 2)]
     [True, True]

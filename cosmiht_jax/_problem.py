@@ -84,7 +84,9 @@ class Problem:
 
         def fit(support: Array) -> tuple[Array, Array, Array]:
             columns = Columns.of(self.A, support, width)
-            found = method(columns) if method else NormalEquations.of(columns, self.y.dtype).fit(self.y)
+            found = (
+                method(columns) if method else NormalEquations.of(columns, self.y.dtype).fit(self.y)
+            )
             return columns.scatter(found.coefficients), found.residual, found.settled
 
         if not isinstance(self._structure, NonNegative):

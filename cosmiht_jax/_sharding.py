@@ -20,7 +20,11 @@ def with_automatic_sharding(
     On explicit mesh axes, which `jax.make_mesh` gives by default, each gather and contraction
     would have to name its output's sharding. The axes are made automatic for the call instead.
     """
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(request) if isinstance(leaf, jax.Array)]
+    meshes = [
+        jax.typeof(leaf).sharding.mesh
+        for leaf in jax.tree.leaves(request)
+        if isinstance(leaf, jax.Array)
+    ]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
     if not explicit:
         return compiled(plan, request)

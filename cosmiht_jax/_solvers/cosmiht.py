@@ -38,7 +38,7 @@ class CoSMIHT(Solver):
     Mukhopadhyay and Mukherjee, "Consecutive Support Matching Induced Parameter Tuning
     Accelerates Momentum Iterative Hard Thresholding".
 
-    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)[:3]
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> bool(jnp.allclose(cj.solve(A, y, 7, solver=cj.CoSMIHT()).x, x, atol=1e-4))
     True
     """

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import as_count, as_numbers
-from .._numerics import abs2, divide, matmul, norm, sqrt
+from .._numerics import divide, matmul, norm, sqrt
 from .._tracing import when
-
 
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 

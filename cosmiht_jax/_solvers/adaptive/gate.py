@@ -9,8 +9,6 @@ from jax import Array
 from ..._numerics import abs2, real_dtype
 from ..._problem import Problem
 from ..._structure import NonNegative
-from ..._threshold import count, largest
-from ..._tracing import when
 
 FLOOR = 1e-12
 """The least variance, relative to the signal's, that single precision can resolve."""

@@ -43,7 +43,9 @@ class Best(NamedTuple):
     """Whether x is a least-squares fit that converged."""
 
 
-def solve_on(problem: Problem, scale: Array, candidate: Candidate, factor: bool, columns: Columns) -> Fit:
+def solve_on(
+    problem: Problem, scale: Array, candidate: Candidate, factor: bool, columns: Columns
+) -> Fit:
     """Tuned momentum on the k columns, from where the search ended; a factorisation if that lags."""
     plain = NormalEquations(columns, columns.gather(scale), None)
     start = columns.gather(candidate.z * scale)
@@ -59,7 +61,9 @@ def solve_on(problem: Problem, scale: Array, candidate: Candidate, factor: bool,
     return when(~found.settled, factored, found) if factor else found
 
 
-def lock(problem: Problem, scale: Array, candidate: Candidate, best: Best, factor: bool = True) -> Best:
+def lock(
+    problem: Problem, scale: Array, candidate: Candidate, best: Best, factor: bool = True
+) -> Best:
     """Fit y on the candidate's support, and keep the better of that and `best`."""
     structure, (m, n), z = problem._structure, problem.A.shape, candidate.z
     method = partial(solve_on, problem, scale, candidate, factor)

@@ -28,7 +28,7 @@ class AdaptiveCoSMIHT(Solver):
     Only a signal whose fit cannot be verified goes on to whitened searches and to exchanges of
     single columns. The answer is the best least-squares fit met on the way.
 
-    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)[:3]
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> bool(jnp.allclose(cj.solve(1e6 * A, y, 7).x, x / 1e6, rtol=1e-3, atol=0))
     True
     """
@@ -40,8 +40,14 @@ class AdaptiveCoSMIHT(Solver):
     def _condition(self, problem: Problem, signals: int) -> Problem:
         found = problem._prepared or condition(problem.A, problem.y.dtype)
         # A transpose pays once a batch gathers more columns than A has.
-        if isinstance(found.A, Dense) and found.A.transposed is None and signals * problem._width() > problem.A.shape[1]:
-            found = found._replace(A=Dense(found.A.matrix, lax.optimization_barrier(found.A.matrix.T)))
+        if (
+            isinstance(found.A, Dense)
+            and found.A.transposed is None
+            and signals * problem._width() > problem.A.shape[1]
+        ):
+            found = found._replace(
+                A=Dense(found.A.matrix, lax.optimization_barrier(found.A.matrix.T))
+            )
         return dataclasses.replace(problem, _prepared=found)
 
     def _opening(self) -> Solver | None:
@@ -77,7 +83,9 @@ class AdaptiveCoSMIHT(Solver):
 
             def search_and_lock() -> tuple[Best, Progress]:
                 ran, (candidate, after) = lax.switch(entry[0], branches, entry[1], wanted, *carry)
-                fit = partial(lock, stages.fitting, stages.A.scale, candidate, best, self._escalates)
+                fit = partial(
+                    lock, stages.fitting, stages.A.scale, candidate, best, self._escalates
+                )
                 new = loop.when(ran, fit, best, stages.A.A, stages.blocks_in_cache)
                 after = loop.amend(problem, after, stages.view(new))
                 return new, select(ran & (after.iterations > 0), after, progress)

@@ -17,7 +17,7 @@ from ..._tracing import select
 from ...operators._base import Dense
 from ..base import zero_signal
 from . import descent, exchange, search, whitened
-from .condition import Conditioning, condition, single, whiten
+from .condition import Conditioning, single, whiten
 from .lock import DOUBTFUL, NEARLY, Best, Candidate
 
 TACTICS = (whitened.Tactic(0.6, 0.8, 15), whitened.Tactic(0.35, 1.0, 15))
