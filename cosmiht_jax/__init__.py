@@ -8,6 +8,7 @@ from ._driver import solve
 from ._prepare import Prepared, prepare
 from ._problem import Problem
 from ._result import History, Result, Status
+from ._selection import Selection, select_k
 from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
 from ._solvers.base import Solver
 from ._solvers.convex import BasisPursuit, Lasso
@@ -44,6 +45,7 @@ __all__ = [
     "Prepared",
     "Problem",
     "Result",
+    "Selection",
     "Solver",
     "Status",
     "SubspacePursuit",
@@ -53,6 +55,7 @@ __all__ = [
     "operators",
     "power_method",
     "prepare",
+    "select_k",
     "solve",
     "theory",
 ]

@@ -108,16 +108,18 @@ def _highest(status: Array) -> int:
     return int(np.asarray(status).max() if status.is_fully_addressable else jnp.max(status))
 
 
-def over_batch(solve_one: Callable[[Request], Any], request: Request) -> Any:
+def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Array) -> Any:
+    """Map `solve_one(request, *rows)` over the signals, after the work on A that they share."""
     signals = len(request.problem.y) if request.is_batch else 1
     request = request._replace(problem=request.solver._condition(request.problem, signals))
     if not request.is_batch:
-        return solve_one(request)
+        return solve_one(request, *rows)
 
-    def one(y: Array, x0: Array | None) -> Any:
-        return solve_one(request._replace(problem=dataclasses.replace(request.problem, y=y), x0=x0))
+    def one(y: Array, x0: Array | None, *rows: Array) -> Any:
+        problem = dataclasses.replace(request.problem, y=y)
+        return solve_one(request._replace(problem=problem, x0=x0), *rows)
 
-    return jax.vmap(one)(request.problem.y, request.x0)
+    return jax.vmap(one)(request.problem.y, request.x0, *rows)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -42,7 +42,7 @@ def make_request(
     """Check everything that does not need a pass over the data."""
     operator = A._operator if isinstance(A, Prepared) else as_operator(A)
     m, n = operator.shape
-    solver = _check_solver(solver, (m, n))
+    solver = check_solver(solver, (m, n))
     structure = _check_structure(structure, solver)
     y = _check_y(y, m, n, isinstance(structure, Joint))
     k = _check_k(k, solver, structure, m, n)
@@ -74,7 +74,7 @@ def check_setting(name: str, value: Any, allowed: Range) -> None:
         raise ValueError(f"{name}={value} is out of range. Choose a value in {allowed}.")
 
 
-def _check_solver(solver: Any, shape: tuple[int, int]) -> Solver:
+def check_solver(solver: Any, shape: tuple[int, int]) -> Solver:
     if solver is None:
         return AdaptiveCoSMIHT()
     if not isinstance(solver, Solver):

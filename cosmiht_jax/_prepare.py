@@ -1,5 +1,6 @@
 """One-off work on a matrix, kept for many solves."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ class Prepared:
 def prepare(A: Any) -> Prepared:
     """Do once the work that the default solver would repeat in each call with this A.
 
-    For a dense matrix the result holds about three times the memory of A. Other solvers accept it too.
+    For a dense matrix the result holds about three times the memory of A. Every solver takes it.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> prepared = cj.prepare(A)
@@ -42,12 +43,12 @@ def prepare(A: Any) -> Prepared:
     if not is_traced(finite := all_finite(operator)) and not finite:
         raise ValueError("A contains NaN or infinity. Remove or replace those entries.")
     operator = with_precision(operator, natural_dtype(operator))
-    return Prepared(operator, _condition_fully(operator))
+    return Prepared(operator, condition_fully(operator, natural_dtype(operator)))
 
 
-@jax.jit
-def _condition_fully(operator: Operator) -> Conditioning:
-    found = condition(lax.stop_gradient(operator), natural_dtype(operator))
+@partial(jax.jit, static_argnums=1)
+def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
+    found = condition(lax.stop_gradient(operator), dtype)
     if not isinstance(found.A, Dense):
         return found
     matrix = found.A.matrix

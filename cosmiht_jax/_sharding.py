@@ -13,9 +13,9 @@ T = TypeVar("T")
 
 
 def with_automatic_sharding(
-    compiled: Callable[[Any, Request], T], plan: Any, request: Request
+    compiled: Callable[..., T], plan: Any, request: Request, *more: Any
 ) -> T:
-    """Call `compiled(plan, request)`.
+    """Call `compiled(plan, request, *more)`.
 
     On explicit mesh axes, which `jax.make_mesh` gives by default, each gather and contraction
     would have to name its output's sharding. The axes are made automatic for the call instead.
@@ -27,16 +27,16 @@ def with_automatic_sharding(
     ]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
     if not explicit:
-        return compiled(plan, request)
-    return _on_explicit_mesh(compiled, plan, explicit[0], request)
+        return compiled(plan, request, *more)
+    return _on_explicit_mesh(compiled, plan, explicit[0], request, *more)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_explicit_mesh(compiled: Any, plan: Any, mesh: Any, request: Request) -> Any:
+def _on_explicit_mesh(compiled: Any, plan: Any, mesh: Any, request: Request, *more: Any) -> Any:
     y = request.problem.y
     rows = jax.typeof(y).sharding.spec[:1] if y.ndim == 2 else ()
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(
             partial(compiled, plan), out_sharding=PartitionSpec(*rows)
         )
-        return automatic(request)
+        return automatic(request, *more)

@@ -79,7 +79,7 @@ def when_packed(
         return lax.cond(condition, lambda: run(inputs), lambda: fallback)
 
     @packed.def_vmap
-    def _(size: int, batched: list[Any], condition: Array, inputs: Any, fallback: Any, _: Any):
+    def _(size: int, batched: Any, condition: Array, inputs: Any, fallback: Any, _: Any) -> Any:
         def spread(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 

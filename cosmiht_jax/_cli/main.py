@@ -1,0 +1,34 @@
+"""Arguments, and the turning of errors into messages."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from . import demo, reproduce, solve
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="cosmiht", description="Sparse recovery in JAX.")
+    parser.add_argument("--version", action="version", version=f"cosmiht-jax {__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    for name, module in (("demo", demo), ("reproduce", reproduce), ("solve", solve)):
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        try:
+            return options.run(options)
+        except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+            _say(f"error: {error}")
+            return 2
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return 130
+
+
+def _say(message: str) -> None:
+    print(f"cosmiht: {message}", file=sys.stderr)

@@ -1,0 +1,3 @@
+SUMMARY=""
+def add_arguments(p): pass
+def run(o): pass

@@ -1,0 +1,201 @@
+"""Choosing k from the data."""
+
+import dataclasses
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from ._checks import as_count, as_key
+from ._driver import Plan, over_batch, raise_if_invalid, solve_one
+from ._inputs import TOLERANCE, Request, check_setting, make_request
+from ._numerics import divide, epsilon, norm
+from ._prepare import condition_fully
+from ._problem import Problem, column_mask, with_least_squares_derivative
+from ._result import Status
+from ._sharding import with_automatic_sharding
+from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from ._solvers.base import Solver, zero_signal
+from ._structure import Joint, Structure
+from ._tracing import is_traced, pytree
+from .operators import Subsample
+from .operators._base import Dense, Product
+
+
+@pytree
+class Selection:
+    """The outcome of `select_k`. In a batch every field has a leading axis.
+
+    Attributes:
+        k: the chosen count, from 0 to `k_max`.
+        x: the fit with that count.
+        status: the `Status` of that fit. `MAX_ITERATIONS` also means that no fit reached `noise`.
+        residual_norm: ‖y − Ax‖.
+        path: (k_max + 1, N); `path[j]` is the fit with at most j nonzeros.
+        scores: the criterion for each fit of the path; lower is better.
+    """
+
+    k: Array
+    x: Array
+    status: Array
+    residual_norm: Array
+    path: Array
+    scores: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.k) or not isinstance(self.k, Array | np.ndarray):
+            return f"Selection(x of shape {getattr(self.x, 'shape', '?')})"
+        status = Status(int(self.status)).name
+        return f"Selection(k={self.k}, {status}, residual {self.residual_norm:.3g})"
+
+
+class _Rule(NamedTuple):
+    plan: Plan
+    criterion: str
+    held_out: int
+
+
+def select_k(
+    A: Any,
+    y: Any,
+    k_max: int,
+    *,
+    criterion: Literal["ebic", "noise", "holdout"] | None = None,
+    noise: ArrayLike | None = None,
+    gamma: ArrayLike = 2.0,
+    holdout: float = 0.15,
+    solver: Solver | None = None,
+    max_iterations: int = 1000,
+    key: Array | None = None,
+    structure: Structure | None = None,
+) -> Selection:
+    """Fit k = 1, …, `k_max`, each from the last, in one compiled program, and choose one.
+
+    Without noise, every criterion gives the smallest k that fits y.
+
+    Args:
+        criterion: `None` is `"noise"` if `noise` is given, and otherwise `"ebic"`.
+            `"ebic"`: the least M·log(RSS/M) + k·log M + 2γ·log C(N, k). Beyond k = M/2, where
+            almost any y can be fitted, the penalty is raised by M/(2(M − k)).
+            `"noise"`: the smallest k whose residual that noise explains.
+            `"holdout"`: the smallest k that predicts held-out measurements about as well as any.
+            The path is fitted without them, and `x` is refitted with them.
+        noise: the standard deviation of an entry of e.
+        gamma: γ. With the usual 1, a search this thorough chooses too many.
+        holdout: the share of measurements held out, which `key` draws.
+        A, y, solver, max_iterations, structure: as in `solve`.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+    >>> int(cj.select_k(A, y, 12).k)
+    7
+    """
+    criterion = criterion or ("ebic" if noise is None else "noise")
+    if criterion not in ("ebic", "noise", "holdout"):
+        raise ValueError(f"Unknown criterion {criterion!r}. Use 'ebic', 'noise' or 'holdout'.")
+    if (criterion == "noise") != (noise is not None):
+        raise ValueError("criterion='noise' and noise= go together. Pass both, or neither.")
+    name, level = ("gamma", gamma) if noise is None else ("noise", noise)
+    check_setting(name, level, TOLERANCE)
+    request = make_request(A, y, as_count(k_max, "k_max"), solver, structure, None, key, None, 0)
+
+    m = request.problem.A.shape[0]
+    held_out = max(round(holdout * m), 1) if criterion == "holdout" else 0
+    if not 0 < holdout < 1 or held_out >= m:
+        raise ValueError(f"holdout={holdout} of {m} rows leaves none. Give a share in (0, 1).")
+    limit = request.solver._limit(as_count(max_iterations, "max_iterations"))
+    rule = _Rule(Plan(limit, prune=not request.solver._needs_k), criterion, held_out)
+    selection = with_automatic_sharding(_select_all, rule, request, level)
+    if not is_traced(level):
+        raise_if_invalid(request, selection.status)
+    return selection
+
+
+@partial(jax.jit, static_argnums=0)
+def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
+    whole = request.problem
+    order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
+    fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
+    if isinstance(request.solver, AdaptiveCoSMIHT) and fitted._prepared is None:
+        fitted = dataclasses.replace(fitted, _prepared=condition_fully(fitted.A, whole.y.dtype))
+
+    def select(own: Request, y: Array) -> Selection:
+        problem = dataclasses.replace(whole, y=y, _prepared=None)
+        path, statuses, residuals = walk(rule.plan, lax.stop_gradient(own))
+        if order is not None:
+            held = _with_rows(problem, order[: rule.held_out])
+            residuals = lax.map(lambda x: norm(held.residual(x)), path)
+        scores, k, found = lax.stop_gradient(_choose(rule, problem, residuals, level))
+
+        x, support = path[k], column_mask(path[k])
+        if order is None:
+            x = with_least_squares_derivative(problem, x, support, 0.0, problem._width())
+        else:
+            x = problem.least_squares(support)
+        valid = (statuses[-1] != Status.INVALID_INPUT) & jnp.isfinite(norm(y))
+        status = jnp.where(found, statuses[k], Status.MAX_ITERATIONS.value)
+        status = jnp.where(valid & TOLERANCE.holds(level), status, Status.INVALID_INPUT.value)
+        x = jnp.where(valid, x, 0)
+        shared = (k, status, scores)
+        if isinstance(problem._structure, Joint):
+            shared = [jnp.broadcast_to(leaf, (len(x), *leaf.shape)) for leaf in shared]
+            path = path.swapaxes(0, 1)
+        return Selection(shared[0], x, shared[1], norm(problem.residual(x), -1), path, shared[2])
+
+    return over_batch(select, request._replace(problem=fitted), whole.y)
+
+
+def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
+    """The fits for k = 0, 1, …, with their statuses and residual norms."""
+
+    def fit(x0: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        problem = dataclasses.replace(request.problem, _budget=k)
+        result = solve_one(plan, request._replace(problem=problem, x0=x0))
+        warm = jnp.where(jnp.max(result.status) == Status.DIVERGED, x0, result.x)
+        return warm, (result.x, jnp.max(result.status), norm(result.residual_norm))
+
+    zero = zero_signal(request.problem)
+    fits = lax.scan(fit, zero, jnp.arange(1, request.problem.k + 1, dtype=jnp.int32))[1]
+    first = (zero, jnp.int32(Status.CONVERGED.value), norm(request.problem.y))
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, fits)
+
+
+def _with_rows(problem: Problem, rows: Array) -> Problem:
+    A = problem.A
+    A = Dense(A.matrix[rows]) if isinstance(A, Dense) else Product(Subsample(rows, A.shape[0]), A)
+    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], _prepared=None)
+
+
+def _choose(
+    rule: _Rule, problem: Problem, residuals: Array, level: Array
+) -> tuple[Array, Array, Array]:
+    """The scores, the chosen k, and whether it meets the criterion."""
+    (m, n), size = problem.A.shape, norm(problem.y)
+    units = problem._structure._units(n)
+    channels = problem.y.size // m * (2 if jnp.iscomplexobj(problem.y) else 1)  # of real numbers
+    ks = jnp.arange(problem.k + 1, dtype=residuals.dtype)
+    columns = ks * (n / units)
+    # All fits that are exact to the solver's accuracy tie, so that the smallest wins.
+    floor = max(100 * epsilon(size.dtype), 1e-9)
+    relative = jnp.maximum(divide(residuals, size), floor)
+
+    if rule.criterion == "ebic":
+        choices = gammaln(units + 1.0) - gammaln(ks + 1) - gammaln(units + 1 - ks)
+        penalty = channels * columns * np.log(m).item() + 2 * level * choices
+        penalty *= jnp.maximum(1, 0.5 * m / jnp.maximum(m - columns, 0.5))
+        misfit = 2 * jnp.log(relative) + 2 * jnp.log(jnp.where(size > 0, size, 1))
+        scores = channels * m * (misfit - np.log(problem.y.size).item()) + penalty
+        return scores, jnp.argmin(scores), jnp.bool_(True)
+    if rule.criterion == "noise":
+        freedom = jnp.maximum(m - columns, 1)
+        allowed = level * jnp.sqrt(problem.y.size / m * freedom)
+        scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2
+        fits = scores <= 1 + 3 * jnp.sqrt(2 / (channels * freedom))
+    else:
+        scores = relative**2
+        fits = scores <= jnp.min(scores) * (1 + 2 * (2 / (channels * rule.held_out)) ** 0.5)
+    return scores, jnp.where(jnp.any(fits), jnp.argmax(fits), problem.k), jnp.any(fits)

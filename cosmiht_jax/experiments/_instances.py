@@ -1,0 +1,98 @@
+"""The paper's random problems, and what it measures on one of them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._checks import as_count, as_key, as_numbers
+from .._driver import solve
+from .._inputs import TOLERANCE, check_setting
+from .._numerics import divide, matmul, norm
+from .._solvers.base import Solver
+
+
+class Instance(NamedTuple):
+    """One problem y = Ax + e. It unpacks as `A, x, y`."""
+
+    A: Array
+    x: Array
+    y: Array
+
+    def oracle(self, k: int) -> Array:
+        """x̂, the least-squares fit of y on the true support, which has `k` entries."""
+        support = jnp.nonzero(self.x, size=k)[0]
+        fit = jnp.linalg.lstsq(self.A[:, support], self.y)[0]
+        return jnp.zeros_like(self.x).at[support].add(fit)
+
+
+def gaussian_problem(key: Array, m: int, n: int, k: int, sigma: ArrayLike = 0.0) -> Instance:
+    """A Gaussian A with unit columns, k standard normal nonzeros, and noise of deviation `sigma`.
+
+    One key gives the same A, x and direction of noise at every `sigma`.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+    >>> A.shape, int(jnp.count_nonzero(x)), y.shape
+    ((60, 150), 7, (60,))
+    """
+    m, n, k = as_count(m, "m"), as_count(n, "n"), as_count(k, "k")
+    if k > n:
+        raise ValueError(f"k={k} exceeds n={n}. The order of the sizes is m, n, k.")
+    check_setting("sigma", sigma, TOLERANCE)
+    return _draw(as_key(key), m, n, k, sigma)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw(key: Array, m: int, n: int, k: int, sigma: ArrayLike) -> Instance:
+    matrix_key, support_key, value_key, noise_key = jax.random.split(key, 4)
+    A = jax.random.normal(matrix_key, (m, n))
+    A /= jnp.linalg.norm(A, axis=0)
+    support = jax.random.choice(support_key, n, (k,), replace=False)
+    x = jnp.zeros(n).at[support].set(jax.random.normal(value_key, (k,)))
+    return Instance(A, x, matmul(A, x) + sigma * jax.random.normal(noise_key, (m,)))
+
+
+def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:
+    """‖x − reference‖/‖reference‖ along the last axis. Against x̂ it is the paper's "MSE"."""
+    x, reference = as_numbers(x, "x") * 1.0, as_numbers(reference, "reference") * 1.0
+    error = norm(x - reference, axis=-1)
+    return divide(error, norm(reference, axis=-1), otherwise=jnp.where(error == 0, 0, jnp.inf))
+
+
+def recovered(x: ArrayLike, reference: ArrayLike) -> Array:
+    """The paper's test of recovery: a relative error under 1e-3."""
+    return relative_error(x, reference) < 1e-3
+
+
+def stopping_rule(dtype: Any) -> dict[str, Any]:
+    """The paper's ‖Δx‖ < 1e-10. Single precision cannot reach it, and keeps `solve`'s rule."""
+    return {"rtol": 0.0, "atol": 1e-10} if dtype == jnp.float64 else {}
+
+
+class ErrorCurve(NamedTuple):
+    """The error against x̂ after iterations 1, 2, …, and the iterations to mark on it."""
+
+    error: np.ndarray
+    lock_in: int
+    retunings: np.ndarray
+    """The iterations whose μ differs from that of the one before."""
+
+
+def error_curve(
+    instance: Instance, k: int, solver: Solver | None = None, *, max_iterations: int = 1000
+) -> ErrorCurve:
+    """Follow one solve until it stops. Not for use under `jit`."""
+    A, x, y = instance
+    rule = stopping_rule(y.dtype)
+    result = solve(A, y, k, solver=solver, max_iterations=max_iterations, history=_trace, **rule)
+    iterates, mu = (np.asarray(rows)[: int(result.iterations)] for rows in result.history)
+    error = relative_error(iterates, instance.oracle(int(jnp.count_nonzero(x))))
+    return ErrorCurve(np.asarray(error), int(result.lock_in), np.flatnonzero(np.diff(mu)) + 2)
+
+
+def _trace(state: Any) -> tuple[Array, Array]:
+    return state.x, getattr(state, "mu", 0.0)

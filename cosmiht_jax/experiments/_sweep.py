@@ -1,0 +1,189 @@
+"""Monte-Carlo sweeps over solvers, sizes and noise levels."""
+
+import dataclasses
+import hashlib
+import itertools
+import os
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from .._checks import as_count, as_key
+from .._driver import solve
+from .._inputs import TOLERANCE, check_setting, check_solver
+from .._solvers.base import Solver
+from ._instances import gaussian_problem, recovered, relative_error, stopping_rule
+from ._table import Row, Table, as_table, resume, write
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+def sweep(
+    solvers: Mapping[str, Solver | None] | Sequence[Solver],
+    *,
+    m: int | Sequence[int],
+    n: int | Sequence[int],
+    k: int | Sequence[int],
+    sigma: float | Sequence[float] = 0.0,
+    trials: int = 200,
+    key: Array | None = None,
+    max_iterations: int = 1000,
+    path: str | os.PathLike[str] | None = None,
+    chunk: int = 10,
+    progress: bool = True,
+) -> Table:
+    """Run every solver on the same `gaussian_problem`s, at every combination of the sizes.
+
+    A trial's problem depends only on the key, the sizes and its number. Trials are shared among
+    all devices, and each device holds one problem at a time. Points with k > m are left out.
+
+    Args:
+        solvers: solvers by name, or a list, which is named by class.
+        m, n, k, sigma: one value or several.
+        trials: problems at each point, each with its own A.
+        path: a CSV file that is kept up to date. If it exists, the sweep resumes from it.
+        chunk: trials for each device between updates of the progress. It changes no result.
+        progress: whether to show a bar.
+
+    Returns:
+        Columns by name, with a row for each solver and point; `pandas.DataFrame` takes it.
+        `recovery` is the share within 1e-3 of x̂, in the 95% interval from `recovery_low` to
+        `recovery_high`. `converged`, `diverged` and `capped` count the trials by status.
+        `mean_iterations` counts a trial that did not converge as `max_iterations`, and
+        `mean_iterations_converged` leaves it out. Converged means ‖Δx‖ < 1e-10 in float64.
+
+    >>> table = cj.experiments.sweep([cj.MIHT()], m=40, n=80, k=2, trials=4, progress=False)
+    >>> table["recovery"].tolist()
+    [1.0]
+    """
+    named, key = _by_name(solvers), as_key(key)
+    trials, chunk = as_count(trials, "trials"), as_count(chunk, "chunk")
+    limit = as_count(max_iterations, "max_iterations")
+    common = (trials, limit, jnp.result_type(float).name, str(jax.random.key_data(key).tolist()))
+    sigmas = _noise_levels(sigma)
+    rows = [
+        Row(name, *size, level, *common, _describe(check_solver(solver, size[:2])))
+        for size in _sizes(m, n, k)
+        for name, solver in named.items()
+        for level in sigmas
+    ]
+    file = None if path is None else Path(path)
+    if file is not None and file.exists():
+        rows = resume(file, rows)
+    leader = jax.process_index() == 0
+
+    def save() -> float:
+        if file is not None and leader:
+            write(file, rows)
+        return time.monotonic()
+
+    saved = save()  # a path that cannot be written fails before the work, not after
+    done, quiet = sum(row.trials for row in rows), not (progress and leader)
+    with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=quiet) as bar:
+        for (name, *size), group in itertools.groupby(rows, lambda r: (r.solver, r.m, r.n, r.k)):
+            # One program at a time, since each holds tens of megabytes.
+            run = _chunk_runner(named[name], key, size, limit, trials, chunk)
+            for row in group:
+                while row.trials < trials:
+                    outcomes = run(row.trials, row.sigma)[: trials - row.trials]
+                    for outcome in outcomes:  # in order, so that sums round alike for any chunk
+                        row.add(*outcome)
+                    bar.update(len(outcomes))
+                    if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or row.trials == trials:
+                        saved = save()
+    return as_table(rows)
+
+
+def _chunk_runner(
+    solver: Solver | None, key: Array, size: list[int], limit: int, trials: int, chunk: int
+) -> Callable[[int, float], list[Any]]:
+    m, n, k = size
+    mesh, everywhere = Mesh(np.array(jax.devices()), ("trials",)), PartitionSpec()
+    chunk = min(chunk, -(-trials // mesh.size), 10_000)
+
+    def trial(number: Array, sigma: Array) -> tuple[Array, ...]:
+        own = key
+        for part in (m, n, k, number):
+            own = jax.random.fold_in(own, part)
+        instance = gaussian_problem(own, m, n, k, sigma)
+        A, _, y = instance
+        result = solve(A, y, k, solver=solver, max_iterations=limit, **stopping_rule(y.dtype))
+        x, x_hat = result.x, instance.oracle(k)
+        return result.status, result.iterations, relative_error(x, x_hat), recovered(x, x_hat)
+
+    # Trials with a matrix each share no work, and one by one none waits for a slower one.
+    def on_device(first: Array, sigma: Array) -> tuple[Array, ...]:
+        numbers = first + lax.axis_index("trials") * chunk + jnp.arange(chunk)
+        return lax.map(lambda number: trial(number, sigma), numbers)
+
+    spread = jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=everywhere,
+        out_specs=PartitionSpec("trials"),
+        check_vma=False,
+    )
+    compiled = jax.jit(spread, out_shardings=NamedSharding(mesh, everywhere))
+
+    def run(first: int, sigma: float) -> list[Any]:
+        with jax.set_mesh(mesh):
+            return list(zip(*(field.tolist() for field in compiled(first, sigma)), strict=True))
+
+    return run
+
+
+def _by_name(solvers: Any) -> dict[str, Solver | None]:
+    if isinstance(solvers, Mapping):
+        pairs = [(str(name), solver) for name, solver in solvers.items()]
+    else:
+        listed = [solvers] if solvers is None or isinstance(solvers, Solver) else solvers
+        pairs = [("AdaptiveCoSMIHT" if s is None else type(s).__name__, s) for s in listed]
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise ValueError("solvers is empty or repeats a name. Pass a dict from names to solvers.")
+    return dict(pairs)
+
+
+def _values(given: Any) -> list[Any]:
+    return list(dict.fromkeys(np.atleast_1d(np.asarray(given)).tolist()))
+
+
+def _sizes(m: Any, n: Any, k: Any) -> list[tuple[int, int, int]]:
+    named = zip("mnk", (m, n, k), strict=True)
+    ms, ns, ks = ([as_count(value, name) for value in _values(given)] for name, given in named)
+    sizes = [(m, n, k) for m in ms for n in ns for k in ks if k <= min(m, n)]
+    if not sizes:
+        raise ValueError("No point of the grid has k ≤ m and k ≤ n. Lower k.")
+    return sizes
+
+
+def _noise_levels(sigma: Any) -> list[float]:
+    if not (levels := _values(sigma)):
+        raise ValueError("sigma is empty. Give at least one noise level.")
+    for level in levels:
+        check_setting("sigma", level, TOLERANCE)
+    return [float(level) for level in levels]
+
+
+def _describe(value: Any) -> str:
+    """A solver's settings, in words that are the same in every process and JAX version."""
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value)]
+        settings = ", ".join(f"{name}={_describe(getattr(value, name))}" for name in names)
+        return f"{type(value).__name__}({settings})"
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        if not value.ndim:
+            return repr(value.item())
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:12]
+    if isinstance(value, dict):
+        return _describe(sorted(value.items()))
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_describe, value))}]"
+    return getattr(value, "__qualname__", None) or repr(value)

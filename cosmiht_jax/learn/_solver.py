@@ -1,0 +1,200 @@
+"""The unrolled solver: its parameters, and one layer."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._checks import as_count
+from .._columns import along_rows
+from .._inputs import check_setting
+from .._numerics import abs2, divide, matmul, norm, real_dtype
+from .._prepare import Prepared
+from .._problem import Problem
+from .._solvers.adaptive.gate import gate
+from .._solvers.adaptive.search import signal_variance
+from .._solvers.base import Range, Solver
+from .._tracing import pytree, static
+from ..operators._base import Dense, Operator, as_operator
+
+_MOST_ENTRIES = 2**26
+
+
+class Layer(NamedTuple):
+    """The six scalars of a layer. In a solver each is an array with an entry for each layer."""
+
+    mu: Array
+    """The step size."""
+    beta: Array
+    """The momentum."""
+    echo: Array
+    """How much of the gate's response to its own input is taken out of the next guess."""
+    log_ridge: Array
+    """log λ in the preconditioner (AAᴴ + λI)⁻¹: it blends whitening with the plain gradient."""
+    log_noise: Array
+    """The gate's noise variance, against the mean square of the gradient."""
+    log_signal: Array
+    """The gate's variance of a nonzero, against a first estimate."""
+
+
+class Rotated(NamedTuple):
+    """A with unit columns, in a basis in which AAᴴ is diagonal."""
+
+    scale: Array
+    basis: Array
+    rows: Array
+    """basis @ A. AAᴴ of these has eigenvalues of mean 1."""
+
+
+class LearnedState(NamedTuple):
+    x: Array
+    guess: Array
+    v: Array
+    mu: Array
+    beta: Array
+    layer: Array
+    signal: Array
+
+
+@pytree
+class LearnedSolver(Solver):
+    """A fixed number of layers, for matrices of one `shape`. Its leaves are its parameters.
+
+    A layer takes a preconditioned gradient g at its guess u, sets v ← βv + μg and z = u + v,
+    and gives x = H_K(gate(z)). The next guess extrapolates from z through x. `solve` runs the
+    layers and no more, and reports `CONVERGED` when all have run.
+    """
+
+    parameters: Layer
+    shape: tuple[int, int] = static()
+
+    @property
+    def layers(self) -> int:
+        return jnp.shape(self.parameters.mu)[-1]
+
+    def __repr__(self) -> str:
+        layers = getattr(self.parameters.mu, "shape", ("?",))[-1:] or ("?",)
+        return f"LearnedSolver({layers[0]} layers, for {self.shape[0]}×{self.shape[1]})"
+
+    def _check(self, shape: tuple[int, int]) -> None:
+        if shape != self.shape:
+            raise ValueError(
+                f"This solver was learned for a matrix of shape {self.shape}, and A has {shape}. "
+                "Call cj.learn.fit with this A."
+            )
+
+    def _limit(self, max_iterations: int) -> int:
+        return min(max_iterations, self.layers)
+
+    def _settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
+        return state.layer >= self.layers
+
+    def _condition(self, problem: Problem, signals: int) -> Problem:
+        return self._with_weights(problem, rotate(problem.A, problem.y.dtype))
+
+    def _with_weights(self, problem: Problem, rotated: Rotated) -> Problem:
+        """The problem, with the leverages wᵢᴴaᵢ of every layer, which all signals share."""
+        rows = rotated.rows
+        ridges = jnp.exp(self.parameters.log_ridge).astype(rotated.scale.dtype) + 1e-7
+
+        def leverage(ridge: Array) -> Array:
+            return jnp.sum(rows.conj() * _precondition(rows, ridge, rows), axis=0).real
+
+        weights = _Weights(*rotated, ridges, lax.map(jax.checkpoint(leverage), ridges))
+        return dataclasses.replace(problem, _prepared=weights)
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> LearnedState:
+        weights: _Weights = problem._prepared
+        guess = divide(divide(x0, weights.scale), _size(problem))
+        first, leverage = _gradient(problem, jnp.zeros_like(guess), 0)
+        total = jnp.sum(abs2(first) * leverage)
+        zero = jnp.zeros((), real_dtype(x0.dtype))
+        signal = signal_variance(problem, jnp.where(total > 0, total, 1))
+        return LearnedState(x0, guess, jnp.zeros_like(x0), zero, zero, jnp.int32(0), signal)
+
+    def step(self, problem: Problem, state: LearnedState) -> LearnedState:
+        layer = Layer(*(values[state.layer].astype(state.signal.dtype) for values in self.parameters))
+        g, leverage = _gradient(problem, state.guess, state.layer)
+        v = layer.beta * state.v + layer.mu * g
+        z = state.guess + v
+        noise = jnp.mean(abs2(g) * leverage) * divide(1 - 0.99 * leverage, leverage, 1)
+        signal = state.signal * jnp.exp(layer.log_signal)
+        gated = gate(problem, z, noise * jnp.exp(layer.log_noise), signal)
+        x = problem.threshold(gated.x)
+        slope = jnp.minimum(gated.slope / z.shape[-1], 0.6)
+        guess = x + layer.echo * slope / (1 - slope) * (x - z)
+        x = x * problem._prepared.scale * _size(problem)
+        return LearnedState(x, guess, v, layer.mu, layer.beta, state.layer + 1, state.signal)
+
+
+class _Weights(NamedTuple):
+    scale: Array
+    basis: Array
+    rows: Array
+    ridges: Array
+    leverages: Array
+
+
+def _size(problem: Problem) -> Array:
+    # The layers do not depend on it, so it needs no derivative.
+    return lax.stop_gradient(norm(problem.y))
+
+
+def _gradient(problem: Problem, guess: Array, layer: Array | int) -> tuple[Array, Array]:
+    """Aᴴ(AAᴴ + λI)⁻¹(y − Au), with each entry divided by its leverage; and the leverages."""
+    weights: _Weights = problem._prepared
+    rows, leverage = Dense(weights.rows), weights.leverages[layer]
+    # This product does not change from layer to layer, so the compiler does it once.
+    target = along_rows(Dense(weights.basis)._forward, divide(problem.y, _size(problem)))
+    r = target - along_rows(rows._forward, guess)
+    r = _precondition(weights.rows, weights.ridges[layer], r.T).T
+    return divide(along_rows(rows._adjoint, r), leverage), leverage
+
+
+def _precondition(rows: Array, ridge: Array, b: Array) -> Array:
+    """(AAᴴ + λI)⁻¹b: a division, whose derivative in A needs none of the eigenvectors."""
+    diagonal = lax.stop_gradient(jnp.sum(abs2(rows), axis=1) + ridge)
+
+    def invert(_: Any, b: Array) -> Array:
+        return (b.T / diagonal).T
+
+    def apply(b: Array) -> Array:
+        return matmul(rows, matmul(b.conj().T, rows).conj().T) + ridge * b
+
+    return lax.custom_linear_solve(apply, b, invert, invert)
+
+
+def rotate(A: Operator, dtype: Any) -> Rotated:
+    matrix = A._matrix(dtype)
+    norms = norm(matrix, axis=0)
+    scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
+    unit = matrix * scale
+    frozen = lax.stop_gradient(unit)
+    vectors = jnp.linalg.eigh(matmul(frozen, frozen.conj().T))[1]
+    basis = vectors.conj().T * math.sqrt(min(A.shape) / A.shape[1])
+    return Rotated(scale, basis, matmul(basis, unit))
+
+
+def as_matrix(A: Any) -> Operator:
+    operator = A._operator if isinstance(A, Prepared) else as_operator(A)
+    m, n = operator.shape
+    if m * max(m, n) > _MOST_ENTRIES:
+        raise ValueError(
+            f"A learned solver stores A and AAᴴ, and {m}×{n} is too large. Use the default solver."
+        )
+    return operator
+
+
+def init(A: Any, *, layers: int = 16, snr_db: float | None = None) -> LearnedSolver:
+    """The solver that training starts from, for matrices of A's shape and this noise."""
+    depth = jnp.arange(as_count(layers, "layers"), dtype=jnp.float32)
+    if snr_db is not None:
+        check_setting("snr_db", snr_db, Range(low=-math.inf))
+    noise = 10 ** (-(120 if snr_db is None else snr_db) / 10)
+    # λ is the ratio of the noise to the error, which falls until the noise stops it.
+    log_ridge = jnp.minimum(jnp.log(noise) + (0 if snr_db is None else 0.9) * depth, 0.0)
+    zero = jnp.zeros_like(depth)
+    return LearnedSolver(Layer(zero + 0.9, zero, zero + 0.9, log_ridge, zero, zero), as_matrix(A).shape)

@@ -1,0 +1,157 @@
+"""The loss, and a training loop on optax."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from tqdm import tqdm
+
+from .._checks import as_count, as_key, as_numbers
+from .._inputs import make_request
+from .._numerics import abs2, all_finite, divide, epsilon, norm
+from .._problem import Problem
+from .._solvers.base import zero_signal
+from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate
+
+
+def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
+    """The NMSE in dB with which `solver` recovers the rows of `x` from those of `y`.
+
+    It can be differentiated in the solver, in A and in y.
+    """
+    if not isinstance(solver, LearnedSolver):
+        raise TypeError("solver must come from cj.learn.init, fit or load.")
+    problem = make_request(A, y, k, solver, None, None, None, None, 0).problem
+    x = as_numbers(x, "x")
+    if x.shape != (*problem.y.shape[:-1], problem.A.shape[1]):
+        raise ValueError(f"x has shape {x.shape} and y has {problem.y.shape}. Pair their rows.")
+    return _loss(solver, problem, rotate(problem.A, problem.y.dtype), x)
+
+
+@jax.jit
+def _loss(solver: LearnedSolver, problem: Problem, rotated: Rotated, x: Array) -> Array:
+    problem = solver._with_weights(problem, rotated)
+
+    def unroll(y: Array) -> Array:
+        own = dataclasses.replace(problem, y=y)
+        first = solver.init(own, zero_signal(own), jax.random.key(0))
+        return lax.scan(lambda s, _: (solver.step(own, s), None), first, length=solver.layers)[0].x
+
+    error = divide(norm(jax.vmap(unroll)(jnp.atleast_2d(problem.y)) - x), norm(x))
+    return 10 * jnp.log10(error**2 + epsilon(error.dtype) ** 2)
+
+
+def fit(
+    A: Any,
+    signals: Any,
+    k: int,
+    *,
+    layers: int = 16,
+    snr_db: float | None = None,
+    key: Array | None = None,
+    steps: int = 600,
+    batch_size: int = 64,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = True,
+) -> LearnedSolver:
+    """Train a solver for `solve(A, y, k, solver=...)` on signals like the given ones.
+
+    Args:
+        signals: examples of x as the rows of an array, or a function `signals(key, count)` that
+            returns `count` new rows. A function of the key alone may return one signal or rows.
+        k: an upper bound on the nonzeros of a signal.
+        snr_db: noise of deviation std(Ax)·10^(−snr_db/20) is added to each signal's measurements.
+        optimizer: by default Adam with a cosine decay, on clipped gradients.
+
+    A step that is not finite ends the training with a warning, and the last parameters whose
+    loss was finite are returned.
+    """
+    solver, key = init(A, layers=layers, snr_db=snr_db), as_key(key)
+    steps, batch_size = as_count(steps, "steps"), as_count(batch_size, "batch_size")
+    operator = as_matrix(A)
+    draw = _sampler(signals, batch_size, operator.shape[1])
+    y = (operator @ draw(key).T).T
+    problem = make_request(operator, y, k, solver, None, None, None, None, 0).problem
+    if not all_finite(problem.A):
+        raise ValueError("A contains NaN or infinity. Remove or replace those entries.")
+    rotated = rotate(problem.A, problem.y.dtype)
+    noise = 0.0 if snr_db is None else 10 ** (-snr_db / 20)
+    optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(steps))
+    update = jax.jit(partial(_update, optimizer))
+
+    state, good = optimizer.init(solver), solver  # pyright: ignore[reportArgumentType]
+    with tqdm(range(steps), unit="step", disable=not progress) as bar:
+        for step in bar:
+            signal_key, noise_key = jax.random.split(jax.random.fold_in(key, step))
+            x = draw(signal_key).astype(problem.y.dtype)
+            new, state, value, finite = update(solver, state, problem, rotated, x, noise, noise_key)
+            good = solver if jnp.isfinite(value) else good
+            if not finite:
+                warnings.warn(
+                    f"Training met NaN or infinity at step {step + 1} of {steps}, and returns the "
+                    "last good parameters. Check the signals, or lower the learning rate.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return good
+            solver = new
+            bar.set_postfix_str(f"NMSE {value:.1f} dB", refresh=False)
+    return solver
+
+
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    rate = optax.cosine_decay_schedule(0.02, steps, alpha=0.01)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
+
+
+def _update(
+    optimizer: optax.GradientTransformationExtraArgs,
+    solver: Any,
+    state: Any,
+    problem: Problem,
+    rotated: Rotated,
+    x: Array,
+    noise: float,
+    key: Array,
+) -> tuple[Any, Any, Array, Array]:
+    y = problem.forward(x)
+    spread = norm(y - jnp.mean(y, axis=1, keepdims=True), axis=1) / y.shape[1] ** 0.5
+    y += noise * spread[:, None] * jax.random.normal(key, y.shape, y.dtype)
+    objective = partial(_loss, problem=dataclasses.replace(problem, y=y), rotated=rotated, x=x)
+    value, gradient = jax.value_and_grad(objective)(solver)
+    changes, state = optimizer.update(
+        gradient, state, solver, value=value, grad=gradient, value_fn=objective
+    )
+    solver = optax.apply_updates(solver, changes)
+    return solver, state, value, all_finite((value, solver))
+
+
+def _sampler(signals: Any, count: int, n: int) -> Callable[[Array], Array]:
+    """A function from a key to a batch, whichever way the signals are given."""
+
+    def checked(rows: Any) -> Array:
+        rows = as_numbers(rows, "signals")
+        if rows.ndim != 2 or rows.shape[1] != n or not len(rows):
+            cure = "Pass signals.T." if rows.shape[:1] == (n,) else "Give one signal in each row."
+            raise ValueError(f"signals must have shape (B, {n}), not {rows.shape}. {cure}")
+        return rows
+
+    if not callable(signals):
+        examples = checked(signals)
+        if not all_finite(examples):
+            raise ValueError("signals contains NaN or infinity. Drop those rows.")
+        return lambda key: examples[jax.random.randint(key, (count,), 0, len(examples))]
+    try:
+        inspect.signature(signals).bind("key", count)
+    except TypeError:
+        if jnp.ndim(signals(jax.random.key(0))) != 1:
+            return lambda key: checked(signals(key))
+        return lambda key: checked(jax.vmap(signals)(jax.random.split(key, count)))
+    return lambda key: checked(signals(key, count))
