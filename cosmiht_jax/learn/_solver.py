@@ -24,7 +24,7 @@ _MOST_ENTRIES = 2**26
 
 
 class Layer(NamedTuple):
-    """The six scalars of a layer. In a solver each is an array with an entry for each layer."""
+    """The seven scalars of a layer. In a solver each is an array with an entry for each layer."""
 
     mu: Array
     """The step size."""
@@ -38,6 +38,8 @@ class Layer(NamedTuple):
     """The gate's noise variance, against the mean square of the gradient."""
     log_signal: Array
     """The gate's variance of a nonzero, against a first estimate."""
+    bias: Array
+    """Added to the gate's log-odds of a nonzero, which start from k/N."""
 
 
 class Rotated(NamedTuple):
@@ -122,7 +124,7 @@ class LearnedSolver(Solver):
         z = state.guess + v
         noise = jnp.mean(abs2(g) * leverage) * divide(1 - 0.99 * leverage, leverage, 1)
         signal = state.signal * jnp.exp(layer.log_signal)
-        gated = gate(problem, z, noise * jnp.exp(layer.log_noise), signal)
+        gated = gate(problem, z, noise * jnp.exp(layer.log_noise), signal, layer.bias)
         x = problem.threshold(gated.x)
         slope = jnp.minimum(gated.slope / z.shape[-1], 0.6)
         guess = x + layer.echo * slope / (1 - slope) * (x - z)
@@ -197,4 +199,4 @@ def init(A: Any, *, layers: int = 16, snr_db: float | None = None) -> LearnedSol
     # λ is the ratio of the noise to the error, which falls until the noise stops it.
     log_ridge = jnp.minimum(jnp.log(noise) + (0 if snr_db is None else 0.9) * depth, 0.0)
     zero = jnp.zeros_like(depth)
-    return LearnedSolver(Layer(zero + 0.9, zero, zero + 0.9, log_ridge, zero, zero), as_matrix(A).shape)
+    return LearnedSolver(Layer(zero + 0.9, zero, zero + 0.9, log_ridge, zero, zero, zero - 0.4), as_matrix(A).shape)

@@ -23,10 +23,11 @@ class Gated(NamedTuple):
     """A mask of the units that are almost surely nonzero."""
 
 
-def gate(problem: Problem, z: Array, noise: Array, signal: Array) -> Gated:
+def gate(problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float = 0.0) -> Gated:
     """The mean of x given z = x + Gaussian noise, if k units of x are Gaussian and the rest zero.
 
-    `noise` and `signal` are variances. `noise` may differ from column to column.
+    `noise` and `signal` are variances. `noise` may differ from column to column. `bias` is
+    added to the prior log-odds of a nonzero.
     """
     structure, real = problem._structure, real_dtype(z.dtype)
     units = structure._units(z.shape[-1])
@@ -34,7 +35,7 @@ def gate(problem: Problem, z: Array, noise: Array, signal: Array) -> Gated:
     half = 1.0 if jnp.iscomplexobj(z) else 0.5  # half the real dimensions of an entry
     noise = jnp.maximum(noise, FLOOR * signal)
     shrink = signal / (signal + noise)
-    prior = jnp.log(density / (1 - density))
+    prior = jnp.log(density / (1 - density)) + bias
     if isinstance(structure, NonNegative):
         z, prior = structure._project(z), prior + jnp.log(2.0).astype(real)
 

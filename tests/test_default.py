@@ -1,0 +1,99 @@
+"""What the default solver recovers, on small forms of the benchmark's problems."""
+
+import itertools
+
+import numpy as np
+import pytest
+from helpers import error, fit_on, normal, problem, sparse
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import orthogonal_mp
+
+import cosmiht_jax as cj
+
+M, N, K, SIGNALS = 100, 300, 18, 20
+
+
+def conditioned(A):
+    U, _, Vt = np.linalg.svd(A, full_matrices=False)
+    return U * np.logspace(0, -3, M) @ Vt
+
+
+def correlated(A):
+    return np.array(list(itertools.accumulate(A.T, lambda last, new: 0.8 * last + 0.6 * new))).T
+
+
+MATRICES = {
+    "gaussian": lambda A: A,
+    "masks": lambda A: 1.0 * (A > 0),
+    "positive": lambda A: np.abs(A) + 1,
+    "gains": lambda A: A * np.logspace(-2, 2, M)[:, None],
+    "rank": lambda A: A[:, -80:] @ A[:80, ::-1],
+    "conditioned": conditioned,
+    "correlated": correlated,
+}
+
+
+def draw(kind, k=K, snr_db=np.inf):
+    rng = np.random.default_rng(1)
+    A = MATRICES[kind](normal(rng, (M, N)))
+    X = np.stack([sparse(rng, N, k) for _ in range(SIGNALS)])
+    Y = X @ A.T
+    return A, X, Y + np.sqrt(np.mean(Y**2)) * 10 ** (-snr_db / 20) * normal(rng, Y.shape)
+
+
+def omp(A, Y, k):
+    norms = np.linalg.norm(A, axis=0)
+    return orthogonal_mp(A / norms, Y.T, n_nonzero_coefs=k).T / norms
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_it_recovers_on_every_kind_of_matrix(kind):
+    A, X, Y = draw(kind)
+    result = cj.solve(A, Y, K)
+    assert result.converged.all() and np.mean(error(result.x, X) < 1e-3) >= 0.95
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "masks", "conditioned"])
+def test_under_noise_it_settles_on_a_least_squares_fit_as_good_as_omp(kind):
+    A, X, Y = draw(kind, snr_db=40)
+    result = cj.solve(A, Y, K)
+    assert result.converged.all() and result.iterations.max() < 500
+    refits = [fit_on(A, y, support) for y, support in zip(Y, result.support, strict=True)]
+    assert error(result.x, refits).max() < 1e-3
+    assert np.mean(np.log(error(result.x, X))) < np.mean(np.log(error(omp(A, Y, K), X))) + 0.01
+
+
+def test_it_settles_on_compressible_signals():
+    A, rng = draw("gaussian")[0], np.random.default_rng(0)
+    X = rng.permuted(normal(rng, (SIGNALS, N)) / np.arange(1, N + 1), axis=1)
+    result = cj.solve(A, X @ A.T, K)
+    assert result.converged.all()
+    assert error(result.x, X).mean() < 1.02 * error(omp(A, X @ A.T, K), X).mean()
+
+
+def test_equal_columns_do_not_waste_the_support():
+    A, _, _ = draw("gaussian")
+    A[:, N // 2 :] = A[:, : N // 2]
+    Y = draw("gaussian")[1] @ A.T
+    assert np.mean(error(cj.solve(A, Y, K).x @ A.T, Y) < 1e-3) >= 0.95
+
+
+def test_a_prepared_matrix_gives_the_same_answer():
+    A, _, Y = draw("conditioned")
+    assert error(cj.solve(cj.prepare(A), Y[0], K).x, cj.solve(A, Y, K).x[0]) < 1e-3
+
+
+def test_it_finds_the_best_subset_of_a_table(x64):
+    A, y = load_diabetes(return_X_y=True, scaled=False)
+    A, y = A - A.mean(0), y - y.mean()
+    subsets = itertools.combinations(range(10), 5)
+    best = min(np.linalg.norm(y - A @ fit_on(A, y, subset)) for subset in subsets)
+    assert cj.solve(A, y, 5).residual_norm == pytest.approx(best, rel=1e-9)
+
+
+def test_it_never_fits_worse_than_zero_or_its_warm_start():
+    for seed in range(10):
+        A, x, y = problem(seed, k=28, sigma=0.05)  # too dense to recover
+        for x0 in (x, 100 * np.roll(x, 1)):
+            bound = min(np.linalg.norm(y), np.linalg.norm(y - A @ x0))
+            assert cj.solve(A, y, 28, x0=x0).residual_norm <= bound * (1 + 1e-5)

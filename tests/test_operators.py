@@ -1,0 +1,146 @@
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import pylops
+import pytest
+import pywt
+import scipy.fft
+import scipy.linalg
+import scipy.signal
+import scipy.sparse
+from helpers import equations, error, normal, problem, sparse
+from jax.experimental.sparse import BCOO
+
+import cosmiht_jax as cj
+from cosmiht_jax.operators import (
+    DCT,
+    Convolution,
+    Fourier,
+    Hadamard,
+    Subsample,
+    Wavelet,
+    from_function,
+)
+
+KERNEL = normal(np.random.default_rng(0), (3, 4))
+MATRIX = normal(np.random.default_rng(0), (5, 16), complex)
+
+
+def wavelet(shape, name, level):
+    def reference(x):
+        return pywt.coeffs_to_array(pywt.wavedecn(x.reshape(shape), name, "periodization", level))[0]
+
+    return lambda: Wavelet(shape, name, level), reference
+
+
+def convolution(mode):
+    return (
+        lambda: Convolution(KERNEL, (6, 7), mode),
+        lambda x: scipy.signal.convolve(x.reshape(6, 7), KERNEL, mode),
+    )
+
+
+CASES = {
+    "subsample": (lambda: Subsample([4, 1, 1, -1], 9), lambda x: x[[4, 1, 1, -1]]),
+    "mask": (lambda: Subsample(np.arange(9) % 2 == 0, 9), lambda x: x[::2]),
+    "fourier": (lambda: Fourier((4, 6)), lambda x: np.fft.fft2(x.reshape(4, 6), norm="ortho")),
+    "dct": (lambda: DCT(14), lambda x: scipy.fft.dct(x, norm="ortho")),
+    "odd dct": (lambda: DCT(15), lambda x: scipy.fft.dct(x, norm="ortho")),
+    "dct of 1": (lambda: DCT((1, 2)), lambda x: scipy.fft.dct(x, norm="ortho")),
+    "3-D dct": (lambda: DCT((3, 4, 6)), lambda x: scipy.fft.dctn(x.reshape(3, 4, 6), norm="ortho")),
+    "hadamard": (lambda: Hadamard(128), lambda x: scipy.linalg.hadamard(128) @ x / 128**0.5),
+    "haar": wavelet((16,), "haar", 4),
+    "db4": wavelet((64,), "db4", 3),
+    "2-D sym3": wavelet((24, 32), "sym3", 2),
+    **{mode: convolution(mode) for mode in ("full", "same", "valid")},
+    "circular": (
+        lambda: Convolution(MATRIX[0], 16, "circular"),
+        lambda x: scipy.linalg.circulant(MATRIX[0]) @ x,
+    ),
+    "function": (lambda: from_function(jnp.cumsum, 8), np.cumsum),
+    "complex function": (lambda: from_function(jnp.fft.fft, 8), np.fft.fft),
+    "composition": (lambda: MATRIX @ Fourier(16).H, lambda x: MATRIX @ np.fft.ifft(x, norm="ortho")),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_equals_its_reference_and_has_the_right_adjoint(name, x64):
+    build, reference = CASES[name]
+    A, rng = build(), np.random.default_rng(0)
+    both = jax.jit(lambda A, x, r: (A @ x, A.H @ r))
+    for dtype in (float, complex):
+        x, r = normal(rng, A.shape[1], dtype), normal(rng, A.shape[0], dtype)
+        image, pullback = both(A, x, r)
+        np.testing.assert_allclose(image, np.ravel(reference(x)), atol=1e-9)
+        assert np.vdot(r, image) == pytest.approx(np.vdot(pullback, x))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: from_function(jnp.abs, 8), "not linear"),
+        (lambda: from_function(lambda x: x + 1, 8), "not linear"),
+        (lambda: from_function(scipy.fft.dct, 8), "cannot trace"),
+        (lambda: Subsample([8], 8), "outside"),
+        (lambda: Hadamard(12), "power of two"),
+        (lambda: Wavelet(64, "bior2.2"), "not orthogonal"),
+        (lambda: Wavelet(20, "haar", 3), "divisible"),
+        (lambda: DCT(8) @ DCT(9), "compose"),
+        (lambda: DCT((4, 4)) @ np.ones((4, 4)), "ravel"),
+        (lambda: cj.solve(pylops.Identity(4), np.ones(4), 1), "from_function"),
+    ],
+)
+def test_mistakes_are_named(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()
+
+
+def test_operators_of_other_libraries():
+    A, x, y = problem()
+    products = (
+        lineax.MatrixLinearOperator(jnp.asarray(A)).mv,
+        pylops.JaxOperator(pylops.MatrixMult(jnp.asarray(A), dtype="float32")).matvec,
+    )
+    for product in products:
+        assert error(cj.solve(from_function(product, 150), y, 7, solver=cj.NIHT()).x, x) < 1e-4
+
+
+def large(scale=1.0):
+    rng = np.random.default_rng(0)
+    rows = rng.choice(4096, 1024, replace=False)
+    x = sparse(rng, 4096, 100, np.float32)
+    A = from_function(lambda x: scale * (DCT(4096) @ x)[rows], 4096)
+    return A, x, A @ x
+
+
+def test_the_default_finds_the_scale_of_a_large_operator():
+    A, x, y = large(1e6)
+    result = cj.solve(A, y, 100)
+    assert result.converged and error(result.x, x) < 1e-4
+
+
+@pytest.mark.parametrize("solver", [None, cj.CoSMIHT(), cj.OMP(), cj.CoSaMP(), cj.BasisPursuit()])
+def test_no_block_of_a_large_operator_is_built(solver):
+    A, _, y = large()
+    traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 100, solver=solver))(y)
+    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < 1024 * 100 / 2
+
+
+def test_sparse_matrices_stay_sparse():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((500, 2000), density=0.03, rng=rng, dtype=np.float32)
+    x = sparse(rng, 2000, 40, np.float32)
+    for matrix in (A.tocsc(), BCOO.from_scipy_sparse(A)):
+        assert error(cj.solve(matrix, A @ x, 40).x, x) < 1e-4
+    traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 40))(A @ x)
+    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < 500 * 2000 / 10
+
+
+def test_a_sparse_image_from_a_third_of_its_fourier_coefficients():
+    rng = np.random.default_rng(0)
+    radius = np.hypot(*np.meshgrid(np.fft.fftfreq(100), np.fft.fftfreq(100))).ravel()
+    density = 1 / (0.02 + radius) ** 2
+    rows = rng.choice(10_000, 3333, replace=False, p=density / density.sum())
+    A, x = Subsample(rows, 10_000) @ Fourier((100, 100)), sparse(rng, 10_000, 600, np.complex64)
+    assert error(cj.solve(A, A @ x, 600).x, x) < 1e-3
