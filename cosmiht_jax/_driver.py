@@ -86,10 +86,14 @@ def solve(
     prune = k is not None and not request.solver._needs_k
     if gradient == "implicit" and not prune:
         request.solver._check_implicit(request.problem)
-    plan = Plan(limit, history, gradient == "implicit", prune)
+    return dispatch(Plan(limit, history, gradient == "implicit", prune), request)
+
+
+def dispatch(plan: Plan, request: Request) -> Result:
+    """Run the compiled program for a checked request."""
     opening = request.solver._opening()
     # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
-    if opening is not None and not (history or request.is_batch or is_traced(request)):
+    if opening is not None and not (plan.history or request.is_batch or is_traced(request)):
         result = with_automatic_sharding(_solve_all, plan, request._replace(solver=opening))
         if not is_traced(result.converged) and _highest(result.status) == Status.CONVERGED:
             return result

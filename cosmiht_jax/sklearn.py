@@ -1,0 +1,220 @@
+"""scikit-learn estimators that stand in for `OrthogonalMatchingPursuit` and its CV form."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+
+from ._checks import import_extra
+from ._driver import Plan, dispatch
+from ._inputs import make_request
+from ._result import Result, Status
+
+if not TYPE_CHECKING:
+    import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["CoSMIHTRegressor", "CoSMIHTRegressorCV"]
+
+_FEW_FEATURES = 32
+_FEW_TARGETS = 8
+
+
+class _System:
+    """Centred data, in a shape that many tables share, since each new shape is compiled."""
+
+    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool) -> None:
+        m, self.n = X.shape
+        self.dtype = X.dtype
+        X, Y = X.astype(float), Y.astype(float)
+        self.x_mean, self.y_mean = (fit_intercept * part.mean(axis=0) for part in (X, Y))
+        # Centring leaves rounding in a constant column, which unit scaling would make a feature.
+        A, Y = (X - self.x_mean) * (np.ptp(X, axis=0) > 0 if fit_intercept else 1), Y - self.y_mean
+        if m > self.n or self.n <= _FEW_FEATURES:
+            # R, and one row for what no feature explains, give every fit the same residual.
+            Q, R = np.linalg.qr(A)
+            side = _FEW_FEATURES if self.n <= _FEW_FEATURES else self.n
+            inside = Q.T @ Y
+            A = np.pad(R, ((0, side + 1 - len(R)), (0, side - self.n)))
+            outside = np.linalg.norm(Y - Q @ inside, axis=0)
+            Y = np.vstack([np.pad(inside, ((0, side - len(R)), (0, 0))), outside])
+        self.A, self.Y = A.astype(self.dtype), Y.T.astype(self.dtype)
+
+    def solve(self, y: np.ndarray, k: int, room: int, limit: int, x0: Any = None) -> Result:
+        """k is passed as data, so that one program serves all counts up to `room`."""
+        room = min(max(1 << (room - 1).bit_length(), _FEW_FEATURES), *self.A.shape)
+        with jax.enable_x64(self.dtype == np.float64):
+            request = make_request(self.A, y, room, None, None, x0, None, None, 0)
+            problem = dataclasses.replace(request.problem, _budget=min(k, room))
+            return jax.device_get(dispatch(Plan(limit), request._replace(problem=problem)))
+
+    def path(self, y: np.ndarray, k_max: int, limit: int) -> Iterator[Result]:
+        x = np.zeros(self.A.shape[1], self.dtype)
+        for k in range(1, k_max + 1):
+            yield (result := self.solve(y, k, k_max, limit, x))
+            x = result.x
+
+    def model(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        coef = np.array(x)[..., : self.n]
+        return coef, (self.y_mean - coef @ self.x_mean).astype(self.dtype)
+
+
+class _Regressor(RegressorMixin, BaseEstimator):
+    fit_intercept: bool
+    max_iterations: int
+    n_features_in_: int
+
+    def predict(self, X: Any) -> np.ndarray:
+        """`X @ coef_.T + intercept_`."""
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse=True, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def _validate(self, X: Any, y: Any, **options: Any) -> Any:
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise ValueError(f"fit_intercept must be True or False, got {self.fit_intercept!r}.")
+        _check_count("max_iterations", self.max_iterations)
+        options |= {"dtype": [np.float64, np.float32], "y_numeric": True}
+        return validate_data(self, X, y, **options)
+
+    def _keep(self, system: _System, results: list[Result], flat: bool) -> Self:
+        coef, intercept = system.model(np.vstack([result.x for result in results]))
+        iterations = np.hstack([result.iterations for result in results])
+        single = len(coef) == 1
+        self.coef_ = coef[0] if single else coef
+        self.intercept_ = (intercept[0] if flat else intercept) if self.fit_intercept else 0.0
+        self.n_iter_ = int(iterations[0]) if single else iterations
+        status = Status(int(np.hstack([result.status for result in results]).max()))
+        if status != Status.CONVERGED:
+            message = f"The solver ended as {status.name}. Raise max_iterations, or rescale X."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return self
+
+
+def _check_count(name: str, value: Any, most: float = np.inf) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise ValueError(f"{name} must be an integer of at least 1, got {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name}={value} is more than the {most} feature(s) of X. Lower it.")
+    return int(value)
+
+
+class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
+    """Least squares on the few features that the default solver picks.
+
+    Args:
+        n_nonzero_coefs: the most features to use. `None` is a tenth of them, and at least 1.
+        fit_intercept: whether to centre X and y.
+        tol: if given, use as few features as bring the residual sum of squares down to it.
+            It overrides `n_nonzero_coefs`.
+        precompute: for code written for OMP. As there, it has no effect on the fit.
+        max_iterations: the cap of a solve. Reaching it gives a `ConvergenceWarning`.
+
+    Attributes:
+        coef_, intercept_, n_nonzero_coefs_: as in `OrthogonalMatchingPursuit`.
+        n_iter_: the solver's iterations, for each target if there are several.
+    """
+
+    def __init__(
+        self,
+        n_nonzero_coefs: int | None = None,
+        fit_intercept: bool = True,
+        *,
+        tol: float | None = None,
+        precompute: bool | str = "auto",
+        max_iterations: int = 1000,
+    ) -> None:
+        self.n_nonzero_coefs = n_nonzero_coefs
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.precompute = precompute
+        self.max_iterations = max_iterations
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit one target, or one for each column of `y`."""
+        X, y = self._validate(X, y, multi_output=True)
+        system = _System(X, y.reshape(len(y), -1), self.fit_intercept)
+        if self.tol is not None:
+            if not (isinstance(self.tol, Real) and float(self.tol) >= 0):
+                raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
+            self.n_nonzero_coefs_ = None
+            results = [self._fit_to(self.tol, system, y, min(X.shape)) for y in system.Y]
+        else:
+            k = max(system.n // 10, 1) if self.n_nonzero_coefs is None else self.n_nonzero_coefs
+            self.n_nonzero_coefs_ = k = _check_count("n_nonzero_coefs", k, system.n)
+            batches = [system.Y] if len(system.Y) > _FEW_TARGETS else system.Y
+            results = [system.solve(y, k, k, self.max_iterations) for y in batches]
+        return self._keep(system, results, flat=y.ndim == 1)
+
+    def _fit_to(self, tol: float, system: _System, y: np.ndarray, k_max: int) -> Result:
+        for result in system.path(y, k_max, self.max_iterations):
+            if result.residual_norm**2 <= tol:
+                return result
+        message = f"No fit reached tol={tol}, so all features are in use. Raise tol."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return system.solve(y, k_max, k_max, self.max_iterations)
+
+
+class CoSMIHTRegressorCV(_Regressor):
+    """`CoSMIHTRegressor` with the number of features chosen by cross-validation.
+
+    Args:
+        max_iter: as in OMP, the most features to try. `None` is a tenth of them, and at least 5.
+        cv, n_jobs, verbose: as in `OrthogonalMatchingPursuitCV`. Folds run in threads.
+        copy: for code written for OMP. X is never changed.
+        fit_intercept, max_iterations: as in `CoSMIHTRegressor`.
+
+    Attributes:
+        n_nonzero_coefs_: the count with the least mean squared error over the folds.
+        mse_path_: (counts, folds); row i is for i + 1 features.
+        coef_, intercept_, n_iter_: those of the fit on all the data.
+    """
+
+    def __init__(
+        self,
+        *,
+        copy: bool = True,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        cv: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+        max_iterations: int = 1000,
+    ) -> None:
+        self.copy = copy
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.max_iterations = max_iterations
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Fit one target. `groups` goes to the splitter."""
+        X, y = self._validate(X, y, ensure_min_samples=2)
+        n = X.shape[1]
+        k_max = max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
+        k_max, limit = min(k_max, n), self.max_iterations
+
+        def errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+            system = _System(X[train], y[train, None], self.fit_intercept)
+            coef, intercept = system.model([r.x for r in system.path(system.Y[0], k_max, limit)])
+            return np.mean((X[test] @ coef.T + intercept - y[test, None]) ** 2, axis=0)
+
+        folds = (delayed(errors)(*fold) for fold in check_cv(self.cv).split(X, y, groups))
+        parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
+        self.mse_path_ = np.array(parallel(folds)).T
+        means = self.mse_path_.mean(axis=1)
+        rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.mean(np.square(y, dtype=float))
+        self.n_nonzero_coefs_ = k = int(np.argmax(means <= means.min() + rounding)) + 1
+        system = _System(X, y[:, None], self.fit_intercept)
+        return self._keep(system, [system.solve(system.Y[0], k, k_max, limit)], flat=True)
