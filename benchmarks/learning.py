@@ -30,7 +30,9 @@ def on_true_support(A: np.ndarray, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return found
 
 
-def compare(name: str, A: np.ndarray, X: np.ndarray, density: float, k: int, snr_db: int | None) -> None:
+def compare(
+    name: str, A: np.ndarray, X: np.ndarray, density: float, k: int, snr_db: int | None
+) -> None:
     Y = X @ A.T
     if snr_db is not None:
         level = Y.std(axis=1, keepdims=True) * 10 ** (-snr_db / 20)
@@ -54,7 +56,10 @@ if __name__ == "__main__":
         A, X = scipy.io.loadmat(data / "alista_D.mat")["D"], np.load(data / "alista_xtest.npy").T
         for snr_db in (None, 40, 30, 20):
             compare("ALISTA's, 250×500", A, X.astype(float), 0.1, 80, snr_db)
-    for kind, m, n, density, k in (("masks", 200, 600, 0.05, 55), ("correlated", 150, 300, 0.1, 55)):
+    for kind, m, n, density, k in (
+        ("masks", 200, 600, 0.05, 55),
+        ("correlated", 150, 300, 0.1, 55),
+    ):
         A = problems.matrix(kind, np.random.default_rng(0), m, n)
         X = np.asarray(draw(n, density, jax.random.key(1), 1000), float)
         for snr_db in (None, 30):

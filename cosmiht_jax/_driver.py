@@ -153,6 +153,8 @@ def solve_one(plan: Plan, request: Request) -> Result:
         support = column_mask(x) & (progress.status != Status.DIVERGED.value)
         width = problem._width() if solver._needs_k else None
         x = with_least_squares_derivative(problem, x, support, solver._penalty(), width)
+    if solver._debiases:
+        x = jnp.where(progress.status == Status.CONVERGED, problem.least_squares(column_mask(x)), x)
 
     residual = jnp.where(valid, norm(problem.residual(x), axis=-1), jnp.nan)
     shared = (progress.status, progress.iterations, progress.lock_in, progress.rows)

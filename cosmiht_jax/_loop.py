@@ -27,6 +27,8 @@ class Progress(NamedTuple):
     iterations: Array
     lock_in: Array
     rows: Any
+    previous: Array | None = None
+    """The x before this one, kept only for the history."""
 
 
 class Stage(NamedTuple):
@@ -58,7 +60,8 @@ class Loop:
         status = jnp.where(valid, Status.MAX_ITERATIONS.value, Status.INVALID_INPUT.value)
         row = self._row(problem, view.x, view)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.limit, *leaf.shape)), row)
-        return Progress(view.x, status.astype(jnp.int32), jnp.int32(0), jnp.int32(0), rows)
+        zero, previous = jnp.int32(0), view.x if self.history else None
+        return Progress(view.x, status.astype(jnp.int32), zero, zero, rows, previous)
 
     def running(self, progress: Progress) -> Array:
         return (progress.status == Status.MAX_ITERATIONS.value) & (progress.iterations < self.limit)
@@ -91,9 +94,9 @@ class Loop:
             changed = jnp.any((view.x != 0) != (progress.x != 0))
             lock_in = jnp.where(changed, iterations, progress.lock_in)
             kept = active(carry) & (status != Status.DIVERGED.value)
-            state, progress = select(
-                kept, (new, Progress(view.x, status, iterations, lock_in, None)), carry
-            )
+            previous = progress.x if self.history else None
+            moved = Progress(view.x, status, iterations, lock_in, None, previous)
+            state, progress = select(kept, (new, moved), carry)
             status = jnp.where(active(carry), status, progress.status)
             return (state, progress._replace(status=status)), self._row(problem, carry[1].x, view)
 
@@ -123,8 +126,8 @@ class Loop:
         changed = jnp.any((view.x != 0) != (progress.x != 0))
         lock_in = jnp.where(changed, progress.iterations, progress.lock_in)
         rows = progress.rows
-        if self.history:
-            row = self._row(problem, progress.x, view)
+        if progress.previous is not None:
+            row = self._row(problem, progress.previous, view)
             if self.history is True:
                 last = jax.tree.map(lambda leaf: leaf[progress.iterations - 1], rows)
                 row = row._replace(

@@ -202,7 +202,9 @@ class CoSMIHTRegressorCV(_Regressor):
         """Fit one target. `groups` goes to the splitter."""
         X, y = self._validate(X, y, ensure_min_samples=2)
         n = X.shape[1]
-        k_max = max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
+        k_max = (
+            max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
+        )
         k_max, limit = min(k_max, n), self.max_iterations
 
         def errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -210,7 +212,8 @@ class CoSMIHTRegressorCV(_Regressor):
             coef, intercept = system.model([r.x for r in system.path(system.Y[0], k_max, limit)])
             return np.mean((X[test] @ coef.T + intercept - y[test, None]) ** 2, axis=0)
 
-        folds = (delayed(errors)(*fold) for fold in check_cv(self.cv).split(X, y, groups))
+        splitter: Any = check_cv(self.cv)
+        folds = (delayed(errors)(*fold) for fold in splitter.split(X, y, groups))
         parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
         self.mse_path_ = np.array(parallel(folds)).T
         means = self.mse_path_.mean(axis=1)

@@ -87,7 +87,9 @@ def conditions(delta: float, mu: float, beta: float) -> Conditions:
     if delta >= 1:
         return Conditions(False, False, False)
     radius = np.max(np.abs(np.linalg.eigvals(recursion_matrix(delta, mu, beta))))
-    return Conditions(bool(delta < 1 / (2 * _OMEGA + 1)), bool(mu < 1 / (1 - delta)), bool(radius < 1))
+    return Conditions(
+        bool(delta < 1 / (2 * _OMEGA + 1)), bool(mu < 1 / (1 - delta)), bool(radius < 1)
+    )
 
 
 def _recursion(
@@ -97,7 +99,7 @@ def _recursion(
     check_setting("signal_norm", signal_norm, TOLERANCE)
     check_setting("noise_norm", noise_norm, TOLERANCE)
     if not (found := conditions(delta, mu, beta)):
-        failed = " and ".join(name for name, holds in found._asdict().items() if not holds)
+        failed = " and ".join(name for name in Conditions._fields if not getattr(found, name))
         raise ConditionError(
             f"No bound holds at delta={delta:g}, mu={mu:g}, beta={beta:g}: the {failed} condition "
             "fails. It takes a small delta and beta, and mu near 1. The solver may still converge."
@@ -222,7 +224,7 @@ def restricted_isometry_constant(
         )
     else:
         supports = itertools.combinations(range(n), k)
-    gram = columns @ columns.conj().T if samples is None and 1 < k and n <= 4096 else None
+    gram = columns @ columns.conj().T if samples is None and k > 1 and n <= 4096 else None
 
     worst = 0.0
     while batch := list(itertools.islice(supports, max(2**22 // (k * max(k, shape[0])), 1))):

@@ -1,16 +1,22 @@
 import os
 
-os.environ.setdefault("MPLBACKEND", "Agg")
-
 import jax
 import pytest
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# The tests spend their time compiling, not running.
-jax.config.update("jax_disable_most_optimizations", True)
+# The tests spend their time compiling, and these flags cut that by half or more. The notebooks
+# run without them.
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 
 
 @pytest.fixture

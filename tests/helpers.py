@@ -82,7 +82,7 @@ def python(*arguments, **environment):
     paths = os.pathsep.join([str(ROOT / "tests"), str(Path(cj.__file__).parents[1])])
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": paths, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment,
+        env=os.environ | {"PYTHONPATH": paths} | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

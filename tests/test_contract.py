@@ -12,7 +12,9 @@ import cosmiht_jax as cj
 
 M, N, K = 40, 64, 3
 LEARNED = cj.learn.init(np.eye(M, N), layers=30)
-pytestmark = pytest.mark.parametrize("solver", [*SOLVERS.values(), LEARNED], ids=[*SOLVERS, "Learned"])
+pytestmark = pytest.mark.parametrize(
+    "solver", [*SOLVERS.values(), LEARNED], ids=[*SOLVERS, "Learned"]
+)
 
 
 def test_jit_and_nested_vmap_over_matrices_keys_and_signals(solver):

@@ -22,11 +22,14 @@ def check(f, *point, reverse=True):
         forward(*jax.tree.map(lambda p, d, h=h: p + h * d, point, direction))[0]
         for h in (1e-6, -1e-6)
     )
-    expected = pytest.approx((high - low) / 2e-6, rel=1e-4)
+    expected = pytest.approx(float(high - low) / 2e-6, rel=1e-4)
     assert forward(*jax.tree.map(lambda p, d: p + 0 * d, point, direction))[1] == expected
     if reverse:
         gradient = jax.jit(jax.grad(f, tuple(range(len(point)))))(*point)
-        assert sum(jax.tree.leaves(jax.tree.map(lambda g, d: np.sum(g * d).real, gradient, direction))) == expected
+        assert (
+            sum(jax.tree.leaves(jax.tree.map(lambda g, d: np.sum(g * d).real, gradient, direction)))
+            == expected
+        )
 
 
 @pytest.mark.parametrize(
@@ -68,12 +71,16 @@ def test_the_implicit_jacobian_is_the_pseudoinverse(dtype):
 
     expected = np.stack([fit_on(A, e, x != 0) for e in np.eye(M)], axis=1)
     for jacobian in (jax.jacfwd, jax.jacrev):
-        np.testing.assert_allclose(jacobian(f, holomorphic=dtype is complex)(y), expected, atol=1e-8)
+        np.testing.assert_allclose(
+            jacobian(f, holomorphic=dtype is complex)(y), expected, atol=1e-8
+        )
 
 
 def test_the_implicit_derivative_of_the_lasso():
     def f(A, y, penalty):
-        return jnp.sum(jnp.sin(cj.solve(A, y, None, solver=cj.Lasso(penalty), gradient="implicit").x))
+        return jnp.sum(
+            jnp.sin(cj.solve(A, y, None, solver=cj.Lasso(penalty), gradient="implicit").x)
+        )
 
     check(f, A, Y, np.array(0.05))
 
@@ -82,7 +89,9 @@ def test_through_an_operator_and_its_kernel():
     kernel = normal(np.random.default_rng(0), N)
 
     def f(kernel, y):
-        A = cj.operators.Subsample(np.arange(M), N) @ cj.operators.Convolution(kernel, N, "circular")
+        A = cj.operators.Subsample(np.arange(M), N) @ cj.operators.Convolution(
+            kernel, N, "circular"
+        )
         return jnp.sum(jnp.sin(cj.solve(A, y, K, solver=cj.NIHT(), gradient="implicit").x))
 
     check(f, kernel, np.fft.ifft(np.fft.fft(kernel) * np.fft.fft(X)).real[:M])

@@ -29,7 +29,9 @@ MATRIX = normal(np.random.default_rng(0), (5, 16), complex)
 
 def wavelet(shape, name, level):
     def reference(x):
-        return pywt.coeffs_to_array(pywt.wavedecn(x.reshape(shape), name, "periodization", level))[0]
+        return pywt.coeffs_to_array(pywt.wavedecn(x.reshape(shape), name, "periodization", level))[
+            0
+        ]
 
     return lambda: Wavelet(shape, name, level), reference
 
@@ -60,7 +62,10 @@ CASES = {
     ),
     "function": (lambda: from_function(jnp.cumsum, 8), np.cumsum),
     "complex function": (lambda: from_function(jnp.fft.fft, 8), np.fft.fft),
-    "composition": (lambda: MATRIX @ Fourier(16).H, lambda x: MATRIX @ np.fft.ifft(x, norm="ortho")),
+    "composition": (
+        lambda: MATRIX @ Fourier(16).H,
+        lambda x: MATRIX @ np.fft.ifft(x, norm="ortho"),
+    ),
 }
 
 

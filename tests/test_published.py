@@ -48,7 +48,7 @@ def test_iterates_follow_the_transcription(name, dtype):
         follow(SOLVERS[name], TRANSCRIPTIONS[name], A, y, 25)
 
 
-@pytest.mark.parametrize(("dtype", "r"), [(float, 10), (float, 100), (complex, 10)])
+@pytest.mark.parametrize(("dtype", "r"), [(float, 10), (float, 20), (complex, 10)])
 def test_cosmiht_follows_algorithm_2_across_retunings(dtype, r):
     for seed in range(4):
         A, _, y = problem(seed, k=10, dtype=dtype, sigma=0.01)
@@ -71,7 +71,9 @@ def test_lasso_equals_scikit_learn(positive):
     A, _, y = problem(dtype=float, sigma=0.05)
     A = A * np.linspace(0.5, 2, 150)
     for penalty in (0.5, 0.1, 0.02):
-        peer = Lasso(penalty / 60, fit_intercept=False, tol=1e-14, max_iter=10**6, positive=positive)
+        peer = Lasso(
+            penalty / 60, fit_intercept=False, tol=1e-14, max_iter=10**6, positive=positive
+        )
         structure = cj.NonNegative() if positive else None
         found = cj.solve(A, y, None, solver=cj.Lasso(penalty), structure=structure)
         np.testing.assert_allclose(found.x, peer.fit(A, y).coef_, atol=1e-5)

@@ -16,7 +16,7 @@ def test_groups_of_unequal_sizes_recover_past_the_plain_limit():
 
 
 def test_channels_with_one_support_recover_past_the_plain_limit():
-    for seed in range(5):
+    for seed in range(20):
         rng = np.random.default_rng(seed)
         X = normal(rng, (8, 400)) * (sparse(rng, 400, 70) != 0)
         result = cj.solve(A, X @ A.T, 70, structure=cj.Joint())

@@ -1,4 +1,4 @@
-"""The published algorithms in plain NumPy. Each yields its iterates, and shares no code with ours."""
+"""The published algorithms in plain NumPy. Each yields its iterates."""
 
 import numpy as np
 from helpers import fit_on

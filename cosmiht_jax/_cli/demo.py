@@ -47,7 +47,9 @@ def run(options: argparse.Namespace) -> int:
     trace.plot(found_ecg, linewidth=1, label="recovered")
     trace.set(title="ECG from 38% as many measurements", yticks=[])
     trace.legend(loc="upper left")
-    for ax, image, title in zip(pictures, (photograph, found), ("original", "from 39%"), strict=True):
+    for ax, image, title in zip(
+        pictures, (photograph, found), ("original", "from 39%"), strict=True
+    ):
         ax.imshow(image, cmap="gray", vmin=0, vmax=255)
         ax.set(title=title, xticks=[], yticks=[])
     save_figure(figure, options.output)
@@ -80,7 +82,9 @@ def _recover(task: Task) -> np.ndarray:
             f"{count} " * (y.ndim > 1) + Status(code).name
             for code, count in zip(codes, counts, strict=True)
         )
-        numbers = f"{-20 * np.log10(error):8.1f}{np.mean(result.iterations):12.0f}{milliseconds:9.1f}"
+        numbers = (
+            f"{-20 * np.log10(error):8.1f}{np.mean(result.iterations):12.0f}{milliseconds:9.1f}"
+        )
         print(f"  {type(solver).__name__:<16}{numbers}  {status}", flush=True)
     print()
     return estimates[0]

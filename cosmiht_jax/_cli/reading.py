@@ -85,7 +85,9 @@ def read(source: Source, hints: Hints) -> tuple[Any, Hints]:
 def _npy_stream(source: Source, file: IO[bytes]) -> np.ndarray:
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(file)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        file
+    )
     if dtype.kind not in "biufc":
         what = "pickled objects, which are never loaded" if dtype.hasobject else f"type {dtype}"
         raise FileError(f"{source.path} holds {what}. Save a plain array of numbers.")

@@ -42,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--penalty", type=float, help="for --solver lasso")
     add("--k-max", type=int, metavar="K", help="for -k auto (default: M/2, and at most 100)")
     add("--max-iterations", type=int, default=1000, metavar="T", help="(default: %(default)s)")
-    add("--max-gib", type=float, default=2, metavar="SIZE", help="refuse larger arrays (default: 2)")
+    add(
+        "--max-gib", type=float, default=2, metavar="SIZE", help="refuse larger arrays (default: 2)"
+    )
     add = parser.add_argument_group("for text that can be read two ways").add_argument
     add("--decimal", choices=("point", "comma"))
     add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, ... is a header")
@@ -122,7 +124,9 @@ def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
             check(path)
 
 
-def _as_signals(y: np.ndarray, shape: tuple[int, int], options: argparse.Namespace) -> tuple[np.ndarray, bool]:
+def _as_signals(
+    y: np.ndarray, shape: tuple[int, int], options: argparse.Namespace
+) -> tuple[np.ndarray, bool]:
     """y as `solve` takes it, and whether the file had several signals as columns."""
     m = shape[0]
     if y.size == m == max(y.shape, default=1):

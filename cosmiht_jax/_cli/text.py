@@ -64,9 +64,19 @@ def _find_delimiter(lines: list[str], hints: Hints) -> str:
             rows[delimiter] = split(ends, delimiter)
     # Spaces also occur in titles and labels, so they count for less.
     scores = {d: sum(_fit(row) for row in rows[d]) * (0.6 if d == " " else 1) for d in rows}
-    best = max(scores, key=lambda d: (scores[d], max((len(r.cells) for r in rows[d]), default=0) > 1 and d in "\t;|"))
+    best = max(
+        scores,
+        key=lambda d: (
+            scores[d],
+            max((len(r.cells) for r in rows[d]), default=0) > 1 and d in "\t;|",
+        ),
+    )
     numeric = [row for row in rows[best] if _is_data(row)]
-    if best != "," and scores.get(",", 0) >= scores[best] and all(len(r.cells) == 1 for r in numeric):
+    if (
+        best != ","
+        and scores.get(",", 0) >= scores[best]
+        and all(len(r.cells) == 1 for r in numeric)
+    ):
         return best if _has_decimal_commas(rows[best], hints) else ","
     return best
 
@@ -100,7 +110,9 @@ def _has_decimal_commas(rows: list[Row], hints: Hints) -> bool:
 
 def _is_data(row: Row) -> bool:
     cells = [cell for cell in row.cells[:_SAMPLE] if cell]
-    return bool(cells) and 2 * sum(is_number(c) or c.lower() in _MISSING for c in cells) >= len(cells)
+    return bool(cells) and 2 * sum(is_number(c) or c.lower() in _MISSING for c in cells) >= len(
+        cells
+    )
 
 
 def _width(row: Row) -> int:
@@ -167,7 +179,11 @@ def _number_columns(header: Row | None, body: list[Row], hints: Hints) -> range:
     words = sum(not is_number(cell) and cell.lower() not in _MISSING | {""} for cell in cells)
     labels = 2 * words > len(cells)
     if not labels and len(cells) > 1 and _counts(cells):
-        if header and (header.cells[first].lower() in _INDEX_NAMES if named else _width(header) == width - 1 > 1):
+        if header and (
+            header.cells[first].lower() in _INDEX_NAMES
+            if named
+            else _width(header) == width - 1 > 1
+        ):
             labels = True
         elif hints.row_labels is not None or len(cells) < 3:
             labels = bool(hints.row_labels)

@@ -44,6 +44,8 @@ class Solver:
     _needs_k: ClassVar[bool] = True
     _refits: ClassVar[bool] = False
     """Whether the answer is always a least-squares fit, whose derivative is known."""
+    _debiases: ClassVar[bool] = False
+    """Whether a converged answer needs a refit to be the least-squares fit on its support."""
     _piece: ClassVar[int] = 64
     """How many signals of a batch iterate together on a CPU."""
 

@@ -73,7 +73,7 @@ class Lasso(_Convex):
 
     def step(self, problem: Problem, state: LassoState) -> LassoState:
         extra = 0.9 * state.extra_penalty
-        extra = jnp.where(extra > 0.1 * self.penalty, extra, 0) * (self.penalty > 0)
+        extra = jnp.where(extra > 0.1 * self.penalty, extra, 0) * jnp.greater(self.penalty, 0)
         steps = state.mu * state.scale**2
         z = state.z - steps * problem.gradient(state.z)
         x = _soft_threshold(problem, z, steps * (self.penalty + extra))

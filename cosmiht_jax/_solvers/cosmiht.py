@@ -63,7 +63,7 @@ class CoSMIHT(Solver):
             lambda: self._tune(problem, support, state),
             (state.mu, state.beta),
         )
-        v = beta * state.v - mu * problem.gradient(state.x)
+        v = state.v * beta - problem.gradient(state.x) * mu
         return CoSMIHTState(problem.threshold(state.x + v), v, mu, beta, support, matched, state.b0)
 
     def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Pursuits: choose a support, then solve least squares on it."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -39,7 +39,12 @@ def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
 
 @pytree
 class CoSaMP(Solver):
-    """Compressive sampling matching pursuit (Needell and Tropp): add 2k, fit, keep k."""
+    """Compressive sampling matching pursuit (Needell and Tropp): add 2k, fit, keep k.
+
+    Its fixed point is a pruned fit, so `solve` refits on the support once it has converged.
+    """
+
+    _debiases: ClassVar[bool] = True
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:
         return PursuitState(problem.threshold(x0))

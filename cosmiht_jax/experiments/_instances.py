@@ -94,5 +94,5 @@ def error_curve(
     return ErrorCurve(np.asarray(error), int(result.lock_in), np.flatnonzero(np.diff(mu)) + 2)
 
 
-def _trace(state: Any) -> tuple[Array, Array]:
+def _trace(state: Any) -> tuple[Array, ArrayLike]:
     return state.x, getattr(state, "mu", 0.0)

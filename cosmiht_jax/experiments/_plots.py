@@ -106,4 +106,6 @@ def _rows(table: Any, where: dict[str, Any], varying: tuple[str, ...]) -> dict[s
 
 def _edges(centres: np.ndarray) -> np.ndarray:
     gaps = np.diff(centres) if len(centres) > 1 else 0.2 * centres
-    return np.concatenate([centres[:1] - gaps[0] / 2, centres + np.append(gaps, gaps[-1])[: len(centres)] / 2])
+    return np.concatenate(
+        [centres[:1] - gaps[0] / 2, centres + np.append(gaps, gaps[-1])[: len(centres)] / 2]
+    )

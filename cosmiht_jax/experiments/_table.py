@@ -97,7 +97,9 @@ def read(path: Path) -> list[Row]:
             records = list(csv.DictReader(file))
         version = max(int(record["format_version"]) for record in records)
         if version <= FORMAT_VERSION:
-            return [Row(*(kind(record[name]) for name, kind in _TYPES.items())) for record in records]
+            return [
+                Row(*(kind(record[name]) for name, kind in _TYPES.items())) for record in records
+            ]
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise ValueError(refusal) from error
     raise ValueError(f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax.")

@@ -118,7 +118,9 @@ class LearnedSolver(Solver):
         return LearnedState(x0, guess, jnp.zeros_like(x0), zero, zero, jnp.int32(0), signal)
 
     def step(self, problem: Problem, state: LearnedState) -> LearnedState:
-        layer = Layer(*(values[state.layer].astype(state.signal.dtype) for values in self.parameters))
+        layer = Layer(
+            *(values[state.layer].astype(state.signal.dtype) for values in self.parameters)
+        )
         g, leverage = _gradient(problem, state.guess, state.layer)
         v = layer.beta * state.v + layer.mu * g
         z = state.guess + v
@@ -199,4 +201,6 @@ def init(A: Any, *, layers: int = 16, snr_db: float | None = None) -> LearnedSol
     # λ is the ratio of the noise to the error, which falls until the noise stops it.
     log_ridge = jnp.minimum(jnp.log(noise) + (0 if snr_db is None else 0.9) * depth, 0.0)
     zero = jnp.zeros_like(depth)
-    return LearnedSolver(Layer(zero + 0.9, zero, zero + 0.9, log_ridge, zero, zero, zero - 0.4), as_matrix(A).shape)
+    return LearnedSolver(
+        Layer(zero + 0.9, zero, zero + 0.9, log_ridge, zero, zero, zero - 0.4), as_matrix(A).shape
+    )

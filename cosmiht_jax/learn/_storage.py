@@ -55,7 +55,9 @@ def load(path: str | os.PathLike[str]) -> LearnedSolver:
         except _DAMAGE as error:
             raise ValueError(damaged) from error
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax.")
+        raise ValueError(
+            f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax."
+        )
     raise ValueError(damaged)
 
 

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from .._checks import as_count, as_key, as_numbers
 from .._inputs import make_request
-from .._numerics import abs2, all_finite, divide, epsilon, norm
+from .._numerics import all_finite, divide, epsilon, norm
 from .._problem import Problem
 from .._solvers.base import zero_signal
 from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate
@@ -151,7 +151,7 @@ def _sampler(signals: Any, count: int, n: int) -> Callable[[Array], Array]:
     try:
         inspect.signature(signals).bind("key", count)
     except TypeError:
-        if jnp.ndim(signals(jax.random.key(0))) != 1:
+        if as_numbers(signals(jax.random.key(0)), "signals").ndim != 1:
             return lambda key: checked(signals(key))
         return lambda key: checked(jax.vmap(signals)(jax.random.split(key, count)))
     return lambda key: checked(signals(key, count))

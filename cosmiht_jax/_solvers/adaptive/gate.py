@@ -23,7 +23,9 @@ class Gated(NamedTuple):
     """A mask of the units that are almost surely nonzero."""
 
 
-def gate(problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float = 0.0) -> Gated:
+def gate(
+    problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float = 0.0
+) -> Gated:
     """The mean of x given z = x + Gaussian noise, if k units of x are Gaussian and the rest zero.
 
     `noise` and `signal` are variances. `noise` may differ from column to column. `bias` is

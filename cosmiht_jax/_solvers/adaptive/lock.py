@@ -46,7 +46,7 @@ class Best(NamedTuple):
 def solve_on(
     problem: Problem, scale: Array, candidate: Candidate, factor: bool, columns: Columns
 ) -> Fit:
-    """Tuned momentum on the k columns, from where the search ended; a factorisation if that lags."""
+    """Tuned momentum on the k columns, from the search's end; a factorisation if that lags."""
     plain = NormalEquations(columns, columns.gather(scale), None)
     start = columns.gather(candidate.z * scale)
     if columns.block is None:
@@ -88,7 +88,7 @@ def lock(
 
 
 def _strongest(problem: Problem, z: Array) -> Array:
-    """`problem._select`, in a third of the code to compile: single precision suffices for a unit y."""
+    """`problem._select` in a third of the code to compile. Float32 suffices for a unit y."""
     scores = problem._structure._scores(z).astype(jnp.float32)
     values, units = lax.top_k(scores, problem.k)
     kept = (values > 0) & (jnp.arange(problem.k) < problem._budget)
@@ -100,12 +100,12 @@ def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     structure, (m, n) = problem._structure, problem.A.shape
     sizes = structure._pool(jnp.ones(x.shape, misfit.dtype))
     inside = structure._pool(abs2(x)) / sizes
-    outside = jnp.max(
-        jnp.where(inside > 0, 0, structure._pool(abs2(structure._project(match))) / sizes)
-    )
-    noise = misfit / (problem.y.size * max(1 - problem._width() / m, 1 / m))
-    chance = 2 * math.log(2 * n) * noise  # about the most that noise correlates with any column
-    strong = count(inside > 3 * chance) >= 0.85 * problem._budget
-    gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * outside
-    verified = (outside < 1.5 * chance) & (gap | (problem._budget > _FEW))
+    outside = jnp.where(inside > 0, 0, structure._pool(abs2(structure._project(match))) / sizes)
+    # About the most that a residual of noise correlates with any unit, for each of its entries.
+    peak = (1 + (math.sqrt(2 * math.log(2 * n)) - 1) * lax.rsqrt(sizes)) ** 2
+    chance = peak * misfit / problem.y.size
+    left = max(1 - problem._width() / m, 1 / m)  # the share of the noise that the fit leaves
+    strong = count(inside * left > 3 * chance) >= 0.85 * problem._budget
+    gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * jnp.max(outside)
+    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem._budget > _FEW))
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

@@ -1,0 +1,88 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from helpers import output_of, problem, python
+
+from cosmiht_jax._cli import reproduce
+from cosmiht_jax._cli.main import main
+
+A, X, Y = problem(0, 30, 60, 3, float)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("A.npy", A)
+    np.savetxt("y.csv", Y)
+    scipy.io.savemat("both.mat", {"A": A, "b": Y[None], "many": np.stack([Y, 2 * Y], 1), "big": 30 * A})
+
+
+def run(line):
+    return main(line.split())
+
+
+def test_it_solves_in_float64_and_writes_every_format(capsys):
+    for name in ("x.npy", "x.MAT", "x.csv"):
+        assert run(f"solve A.npy y.csv -k 3 -o {name}") == 0
+    for x in (np.load("x.npy"), scipy.io.loadmat("x.MAT")["x"][:, 0], np.loadtxt("x.csv")):
+        np.testing.assert_allclose(x, X, atol=1e-12)
+    out, err = capsys.readouterr()
+    assert not out and "CONVERGED: 3 nonzeros, residual" in err
+
+
+@pytest.mark.parametrize("flags", ["-k auto --plot x.png", "-k 3 --solver Subspace-Pursuit"])
+def test_it_prints_the_nonzeros(capsys, flags):
+    assert run(f"solve both.mat both.mat:b {flags}") == 0
+    indices, values = np.loadtxt(capsys.readouterr().out.splitlines()).T
+    np.testing.assert_array_equal(indices, np.flatnonzero(X))
+    np.testing.assert_allclose(values, X[X != 0])
+    assert Path("x.png").exists() == ("--plot" in flags)
+
+
+def test_signals_in_columns_come_back_in_columns():
+    assert run("solve A.npy both.mat:many -k 3 --solver omp -o x.npy") == 0
+    np.testing.assert_allclose(np.load("x.npy"), np.stack([X, 2 * X], 1), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("both.mat:big y.csv -k 3 --solver cosmiht -o old.npy", 1, "DIVERGED"),
+        ("A.npy y.csv -k 3 -o ./A.npy", 2, "is an input"),
+        ("A.npy y.csv -k 3 -o link.csv", 2, "is an input"),
+        ("A.npy y.csv -k 3 -o x.xyz", 2, ".npy, .mat or .csv"),
+        ("A.npy y.csv -k 3 -o nowhere/x.npy", 2, "does not exist"),
+        ("A.npy y.csv -k 99 -o old.npy", 2, "exceeds"),
+        ("A.npy y.csv", 2, "-k is missing"),
+        ("A.npy y.csv --solver lasso", 2, "--penalty"),
+        ("y.csv none.csv -k 1", 2, "no such file"),
+        ("A.npy old.npy -k 3", 2, "one measurement for each row"),
+    ],
+)
+def test_a_failed_run_explains_itself_and_changes_no_file(capsys, line, code, message):
+    np.save("old.npy", [1, 2])
+    Path("link.csv").symlink_to("y.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert run(f"solve {line}") == code
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_missing_extra_gives_the_install_command(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert run("demo") == 2
+    assert 'pip install ".[plot]"' in capsys.readouterr().err
+
+
+def test_reproduce_draws_every_figure(monkeypatch):
+    tiny = reproduce.Settings(40, 20, 3, range(20, 21), range(3, 4), 3, (10,), 2)
+    monkeypatch.setattr(reproduce, "QUICK", tiny)
+    assert run("reproduce --quick -o out") == 0
+    assert len(list(Path("out").glob("*.png"))) == 6 and len(list(Path("out").glob("*.csv"))) == 3
+
+
+def test_the_module_runs_as_a_program():
+    assert "reproduce" in output_of(python("-m", "cosmiht_jax", "--help"))
