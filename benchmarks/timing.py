@@ -1,10 +1,13 @@
 """Timing that is fair to runtimes which share the same cores."""
 
+import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +36,17 @@ def medians(calls: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, f
                 turn.append(seconds(call))
             times[name].append(statistics.median(turn))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def peak_gib() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if platform.system() == "Darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def hardware() -> str:

@@ -64,7 +64,7 @@ def error(found, x):
 
 def fit_on(A, y, support):
     support = np.asarray(support)
-    x = np.zeros(A.shape[1], np.result_type(A, y))
+    x = np.zeros(A.shape[1], np.result_type(A.dtype, y.dtype))
     x[support] = np.linalg.lstsq(A[:, support], y)[0]
     return x
 

@@ -17,7 +17,7 @@ if distributed := len(sys.argv) > 1:
 else:
     jax.config.update("jax_num_cpu_devices", 4)
 
-A, x, y = problem(0, 48, 160, 6, sigma=0.01)
+A, x, y = problem(1, 48, 160, 6, sigma=0.01)
 Y = np.outer(np.arange(1, 9), y).astype(np.float32)
 masks = np.float32(A > 0)  # which need the whitened stages
 found = {}

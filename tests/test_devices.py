@@ -25,11 +25,11 @@ def test_sharded_solves_and_sweeps(processes):
         for process in started:
             process.kill()
 
-    A, x, y = problem(0, 48, 160, 6, sigma=0.01)
-    alone = cj.solve(A, y, 6, solver=cj.CoSMIHT()).x
+    A, x, y = problem(1, 48, 160, 6, sigma=0.01)
+    alone = {"batch": cj.solve(A, y, 6).x, "columns": cj.solve(A, y, 6, solver=cj.CoSMIHT()).x}
     table = cj.experiments.sweep([cj.MIHT()], m=20, n=40, k=4, trials=7, progress=False)
     for output in outputs:
         found = json.loads(next(line for line in output.splitlines() if line.startswith('{"x"')))
         assert found["iterations"] == table["converged_iterations"].tolist()
         for name, estimate in found["x"].items():
-            assert error(estimate, x if name.startswith("masks") else alone) < 1e-4, name
+            assert error(estimate, alone.get(name.split()[0], x)) < 1e-4, name

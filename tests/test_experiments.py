@@ -66,7 +66,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_result(tmp_path, monkeypatch):
 
 def test_a_table_of_version_1_opens_whole():
     path = DATA / "sweep_v1.csv"
-    expected = pd.read_csv(path, float_precision="round_trip")
+    expected = pd.read_csv(path)
     pd.testing.assert_frame_equal(pd.DataFrame(experiments.load(path)), expected)
 
 
