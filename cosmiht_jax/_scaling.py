@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._numerics import abs2, divide, norm
+from ._numerics import divide, norm
 from .operators._base import Dense, Operator
 
 _SMALL = 2**18
@@ -50,5 +50,6 @@ def _probed_norms(operator: Operator, dtype: Any) -> Array:
     spread = divide(norm(offsets) ** 2, jnp.sum(seen, dtype=logs.dtype))
     chance = (1 / half_freedom + 0.5 / half_freedom**2) / 4
     trust = jnp.clip(1 - divide(chance, spread, 1), 0, 1)
-    trust = jnp.where(abs2(offsets) > 36 * chance, 1, trust)  # but a clear outlier is real
+    # A clear outlier is real. Chance reaches further below the mean than above it.
+    trust = jnp.where((offsets > 1) | (offsets < -2), 1, trust)
     return jnp.where(seen, jnp.exp(mean + trust * offsets + 0.25 / half_freedom), 0) / _PROBES**0.5

@@ -70,10 +70,7 @@ class CoSMIHT(Solver):
         A_S = Columns.of(problem.A, support, problem._width())
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype).astype(real_dtype(b0.dtype))
-
-        def gram(b: Array) -> Array:
-            return A_S.adjoint(A_S.forward(b))
-
+        gram = A_S.gram()
         b = power_iterate(gram, b0, self.power_iterations)
         c = power_iterate(lambda c: shift * c - gram(c), b0, self.power_iterations)
         root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))

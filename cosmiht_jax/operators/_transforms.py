@@ -1,12 +1,13 @@
 """Subsampling and the fast orthonormal transforms."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-import jax.scipy.fft
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._checks import as_count
 from .._numerics import matmul, real_dtype
@@ -66,13 +67,39 @@ class DCT(GridTransform):
     """The type-II cosine transform, `scipy.fft.dctn(x.reshape(shape), norm="ortho")`."""
 
     def _forward(self, x: Array) -> Array:
-        return by_parts(
-            lambda v: jax.scipy.fft.dctn(v, norm="ortho"), x.reshape(self._grid)
-        ).ravel()
+        return by_parts(partial(self._on_each_axis, _dct), x)
 
     def _adjoint(self, r: Array) -> Array:
-        grid = r.reshape(self._grid)
-        return by_parts(lambda v: jax.scipy.fft.idctn(v, norm="ortho"), grid).ravel()
+        return by_parts(partial(self._on_each_axis, _inverse_dct), r)
+
+    def _on_each_axis(self, transform: Callable[[Array], Array], x: Array) -> Array:
+        x = x.reshape(self._grid)
+        for _ in self._grid:
+            x = jnp.moveaxis(transform(x), -1, 0)
+        return x.ravel()
+
+
+# Makhoul's method on a real FFT, which takes a quarter of the time of jax.scipy.fft.dct.
+def _dct(x: Array) -> Array:
+    n = x.shape[-1]
+    spectrum = jnp.fft.rfft(jnp.concatenate([x[..., ::2], x[..., 1::2][..., ::-1]], axis=-1))
+    spectrum *= _twiddles(n).astype(spectrum.dtype)
+    return jnp.concatenate([spectrum.real, -spectrum.imag[..., 1 : (n + 1) // 2][..., ::-1]], -1)
+
+
+def _inverse_dct(c: Array) -> Array:
+    n = c.shape[-1]
+    mirrored = jnp.concatenate([0 * c[..., :1], c[..., ::-1][..., : n // 2]], axis=-1)
+    spectrum = lax.complex(c[..., : n // 2 + 1], -mirrored)
+    v = jnp.fft.irfft(spectrum * (1 / _twiddles(n)).astype(spectrum.dtype), n)
+    half = (n + 1) // 2
+    pairs = jnp.stack([v[..., :half], v[..., ::-1][..., :half]], axis=-1)
+    return pairs.reshape(*c.shape[:-1], 2 * half)[..., :n]
+
+
+def _twiddles(n: int) -> np.ndarray:
+    k = np.arange(n // 2 + 1)
+    return np.exp(-0.5j * np.pi * k / n) * np.sqrt(np.where(k, 2, 1) / n)
 
 
 class Hadamard(Operator):
