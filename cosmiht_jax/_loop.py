@@ -41,6 +41,7 @@ class Stage(NamedTuple):
     """The state as the caller sees it, with `.x` in the caller's units."""
     ended: Callable[[Any], Array] = lambda state: jnp.bool_(False)
     """Whether to hand over to the next stage."""
+    can_diverge: bool = True
 
 
 def status_of(*, converged: Array, diverged: Array | bool = False) -> Array:
@@ -85,33 +86,34 @@ class Loop:
         def active(carry: tuple[T, Progress]) -> Array:
             return self.running(carry[1]) & ~stage.ended(carry[0])
 
-        def advance(carry: tuple[T, Progress]) -> tuple[tuple[T, Progress], Any]:
-            state, progress = carry
-            new = stage.step(state)
-            view = stage.view(new)
-            status = stage.verdict(progress.x, view)
-            iterations = progress.iterations + 1
-            changed = jnp.any((view.x != 0) != (progress.x != 0))
-            lock_in = jnp.where(changed, iterations, progress.lock_in)
-            kept = active(carry) & (status != Status.DIVERGED.value)
-            previous = progress.x if self.history else None
-            moved = Progress(view.x, status, iterations, lock_in, None, previous)
-            state, progress = select(kept, (new, moved), carry)
-            status = jnp.where(active(carry), status, progress.status)
-            return (state, progress._replace(status=status)), self._row(problem, carry[1].x, view)
+        def advance(carry: tuple[T, Progress]) -> tuple[T, Progress]:
+            state, old = stage.step(carry[0]), carry[1]
+            view = stage.view(state)
+            status, iterations = stage.verdict(old.x, view), old.iterations + 1
+            changed = jnp.any((view.x != 0) != (old.x != 0))
+            lock_in = jnp.where(changed, iterations, old.lock_in)
+            new = Progress(view.x, status, iterations, lock_in, None, old.x if self.history else None)
+            if stage.can_diverge:
+                new = select(status == Status.DIVERGED.value, old._replace(status=status), new)
+            return state, new
+
+        def masked(carry: tuple[T, Progress]) -> tuple[tuple[T, Progress], Any]:
+            """A step that leaves a stopped signal alone, and keeps the state before a blow-up."""
+            state, progress = advance(carry)
+            row = self._row(problem, carry[1].x, stage.view(state))
+            kept = active(carry) & (progress.status != Status.DIVERGED.value)
+            return (select(kept, state, carry[0]), select(active(carry), progress, carry[1])), row
 
         # Without derivatives or history one block serves, since it can end early by itself.
         length = math.isqrt(self.limit - 1) + 1 if self.differentiable else self.limit
         carry = (state, start._replace(rows=None))
         if self.differentiable:
-            one_step = _skipping(advance, active, carry)
+            one_step = _skipping(masked, active, carry)
             block = _skipping(lambda c: lax.scan(one_step, c, length=length), active, carry)
         else:
 
             def block(carry: Any, _: None) -> tuple[Any, None]:
-                return lax.while_loop(
-                    lambda c: anywhere(active(c)), lambda c: advance(c)[0], carry
-                ), None
+                return lax.while_loop(active, advance, carry), None
 
         (state, progress), rows = lax.scan(block, carry, length=-(-self.limit // length))
         if self.history:

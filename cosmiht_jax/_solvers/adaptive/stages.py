@@ -119,7 +119,7 @@ class Stages:
         greedy: bool = False,
     ) -> Outcome:
         def run() -> tuple[Candidate, Progress]:
-            stage = Stage(step, self._verdict, self.view, lambda state: state.ended | ~wanted)
+            stage = Stage(step, self._verdict, self.view, lambda s: s.ended | ~wanted, can_diverge=False)
             state, end = self.loop.run(self.caller, stage, first(), progress)
             z = (state.x if greedy else state.z).astype(progress.x.dtype)
             return Candidate(
