@@ -31,11 +31,21 @@ def measure(power: int) -> None:
     errors = [f"{np.linalg.norm(call() - x) / np.linalg.norm(x):.0e}" for call in calls.values()]
     ours, peer = medians(calls).values()
     unit = f"{1e9 * ours / (n * power):.0f} ns"
-    row(f"2^{power}", k, f"{ours:.3g} s", unit, f"{peer / ours:.1f}", *errors, f"{peak_gib():.2f} GiB")
+    row(
+        f"2^{power}",
+        k,
+        f"{ours:.3g} s",
+        unit,
+        f"{peer / ours:.1f}",
+        *errors,
+        f"{peak_gib():.2f} GiB",
+    )
 
 
 if __name__ == "__main__":
     print(hardware())
-    header("N", "K", "ours", "over N log₂N", "NumPy over ours", "our error", "NumPy's", "peak memory")
+    header(
+        "N", "K", "ours", "over N log₂N", "NumPy over ours", "our error", "NumPy's", "peak memory"
+    )
     for power in range(17, 21):
         in_new_process(measure, power)

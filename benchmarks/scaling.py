@@ -35,7 +35,12 @@ def growth() -> None:
     base = in_new_process(time_and_memory, 1000, 1024)
     for n, count in ((1000, 1024), (1000, 10_240), (10_000, 1024)):
         time, memory = base if n * count == 1_024_000 else in_new_process(time_and_memory, n, count)
-        cells = (f"{time:.3g} s", f"{time / base[0]:.1f}", f"{memory:.2f} GiB", f"{memory / base[1]:.1f}")
+        cells = (
+            f"{time:.3g} s",
+            f"{time / base[0]:.1f}",
+            f"{memory:.2f} GiB",
+            f"{memory / base[1]:.1f}",
+        )
         row(f"N={n}, {count} signals", *cells)
 
 
@@ -65,7 +70,14 @@ def trials() -> None:
 if __name__ == "__main__":
     print(hardware())
     header("first call, 256×1000", "seconds")
-    for name, count, jit in (("one signal", 1, False), ("under jit", 1, True), ("a batch", 64, False)):
-        row(name, f"{statistics.median(in_new_process(first_call, count, jit) for _ in range(3)):.1f}")
+    for name, count, jit in (
+        ("one signal", 1, False),
+        ("under jit", 1, True),
+        ("a batch", 64, False),
+    ):
+        row(
+            name,
+            f"{statistics.median(in_new_process(first_call, count, jit) for _ in range(3)):.1f}",
+        )
     growth()
     trials()

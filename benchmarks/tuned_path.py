@@ -33,7 +33,12 @@ def cost_of_the_cap() -> None:
     for solver in (cj.AdaptiveCoSMIHT(), *PUBLISHED[:2]):
         calls = {str(cap): partial(vmapped, A, Y, 30, solver, cap) for cap in (300, 3000)}
         short, long, omp = medians(calls | {"peer": peer}).values()
-        row(type(solver).__name__, f"{1e3 * short:.3g} ms", f"{long / short:.2f}", f"{omp / short:.1f}")
+        row(
+            type(solver).__name__,
+            f"{1e3 * short:.3g} ms",
+            f"{long / short:.2f}",
+            f"{omp / short:.1f}",
+        )
 
 
 def published_solvers() -> None:
@@ -49,7 +54,14 @@ def published_solvers() -> None:
                 result = calls[name]()
                 share = f"{np.mean(cj.experiments.recovered(result.x, X)):.0%}"
                 ratio = f"{seconds / times['CoSMIHT']:.2f}"
-                row(name, k, share, int(np.median(result.iterations)), f"{1e3 * seconds:.3g} ms", ratio)
+                row(
+                    name,
+                    k,
+                    share,
+                    int(np.median(result.iterations)),
+                    f"{1e3 * seconds:.3g} ms",
+                    ratio,
+                )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -67,9 +79,18 @@ def cost_of_an_iteration() -> None:
         solve = jax.jit(partial(cj.solve, k=k, rtol=0), static_argnames="max_iterations")
         calls = {f"products {cap}": partial(products, A, y, cap) for cap in caps}
         for solver in (cj.MIHT(), None):
-            calls |= {f"{solver} {c}": partial(solve, A, y, solver=solver, max_iterations=c) for c in caps}
-        bare, miht, default = np.diff(np.reshape(list(medians(calls, 7).values()), (3, 2)))[:, 0] / 12
-        row(f"{m}×{n}, {count}", f"{1e6 * bare:.0f} µs", f"{miht / bare:.2f}", f"{default / bare:.2f}")
+            calls |= {
+                f"{solver} {c}": partial(solve, A, y, solver=solver, max_iterations=c) for c in caps
+            }
+        bare, miht, default = (
+            np.diff(np.reshape(list(medians(calls, 7).values()), (3, 2)))[:, 0] / 12
+        )
+        row(
+            f"{m}×{n}, {count}",
+            f"{1e6 * bare:.0f} µs",
+            f"{miht / bare:.2f}",
+            f"{default / bare:.2f}",
+        )
 
 
 if __name__ == "__main__":

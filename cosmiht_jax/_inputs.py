@@ -161,8 +161,12 @@ def _check_x0(x0: Any, y: Array, n: int) -> Array | None:
 
 
 def is_valid_matrix(problem: Problem) -> Array:
-    if problem._prepared is not None and isinstance(problem.A, Dense):
-        return all_finite(problem._prepared.scale)  # the column norms have met every entry
+    if isinstance(problem.A, Dense):
+        if problem._prepared is not None:
+            return all_finite(problem._prepared.scale)  # the column norms have met every entry
+        # The adjoint would transpose a stack of matrices.
+        n = problem.A.shape[1]
+        return all_finite(problem.forward(jnp.full(n, 1 / n, problem.y.dtype)))
     # One product meets every entry of any kind of operator.
     probe = jnp.full(problem.A.shape[0], 1 / problem.A.shape[0], problem.y.dtype)
     return all_finite(problem.adjoint(probe)) & problem.A._is_linear()

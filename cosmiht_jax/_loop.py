@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array, lax
 from ._numerics import norm, real_dtype
 from ._problem import Problem
 from ._result import History, Status
-from ._tracing import anywhere, pytree, select, static, when, when_packed
+from ._tracing import anywhere, crowded, packs, pytree, select, static, when, when_packed
 
 T = TypeVar("T")
 
@@ -80,11 +81,19 @@ class Loop:
             return when(condition, compute, otherwise)
         return when_packed(condition, compute, otherwise, matrix=matrix, piece=piece)
 
-    def run(self, problem: Problem, stage: Stage, state: T, start: Progress) -> tuple[T, Progress]:
+    def run(
+        self,
+        problem: Problem,
+        stage: Stage,
+        state: T,
+        start: Progress,
+        paused: Callable[[Any], Array] | None = None,
+    ) -> tuple[T, Progress]:
         """Iterate a stage: a scan over blocks of steps, so that a finished run skips few."""
 
         def active(carry: tuple[T, Progress]) -> Array:
-            return self.running(carry[1]) & ~stage.ended(carry[0])
+            going = self.running(carry[1]) & ~stage.ended(carry[0])
+            return going if paused is None else going & ~paused(carry)
 
         def advance(carry: tuple[T, Progress]) -> tuple[T, Progress]:
             state, old = stage.step(carry[0]), carry[1]
@@ -92,7 +101,9 @@ class Loop:
             status, iterations = stage.verdict(old.x, view), old.iterations + 1
             changed = jnp.any((view.x != 0) != (old.x != 0))
             lock_in = jnp.where(changed, iterations, old.lock_in)
-            new = Progress(view.x, status, iterations, lock_in, None, old.x if self.history else None)
+            new = Progress(
+                view.x, status, iterations, lock_in, None, old.x if self.history else None
+            )
             if stage.can_diverge:
                 new = select(status == Status.DIVERGED.value, old._replace(status=status), new)
             return state, new
@@ -122,6 +133,25 @@ class Loop:
             steps = jnp.minimum(steps, progress.iterations - start.iterations - 1)
             rows = _overwrite(start.rows, steps >= 0, jax.tree.map(lambda r: r[steps], rows))
         return state, progress._replace(rows=rows)
+
+    def run_in_rounds(
+        self, problem: Problem, stage: Stage, state: T, start: Progress, piece: int
+    ) -> tuple[T, Progress]:
+        """`run`, but a batch goes in pieces, whose slowest signals are then packed together."""
+        if self.differentiable or not packs():
+            return self.run(problem, stage, state, start)
+
+        def active(carry: tuple[T, Progress]) -> Array:
+            return self.running(carry[1]) & ~stage.ended(carry[0])
+
+        def one_round(carry: tuple[T, Progress]) -> tuple[T, Progress]:
+            def paused(now: tuple[T, Progress]) -> Array:
+                return (now[1].iterations > carry[1].iterations) & ~crowded(active(now))
+
+            run = partial(self.run, problem, stage, *carry, paused)
+            return when_packed(active(carry), run, carry, matrix=problem.A, piece=piece)
+
+        return lax.while_loop(lambda carry: anywhere(active(carry)), one_round, (state, start))
 
     def amend(self, problem: Problem, progress: Progress, view: Any) -> Progress:
         """Replace the outcome of the last iteration, as a refit does."""

@@ -30,7 +30,7 @@ class Prepared:
 def prepare(A: Any) -> Prepared:
     """Do once the work that the default solver would repeat in each call with this A.
 
-    For a dense matrix the result holds about three times the memory of A. Every solver takes it.
+    For a dense matrix the result holds up to four more arrays of its size. Every solver takes it.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> prepared = cj.prepare(A)
@@ -51,5 +51,4 @@ def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
     found = condition(lax.stop_gradient(operator), dtype)
     if not isinstance(found.A, Dense):
         return found
-    matrix = found.A.matrix
-    return found._replace(A=Dense(matrix, matrix.T), whitening=whiten(matrix, found.scale))
+    return found.with_copies()._replace(whitening=whiten(found.A.matrix, found.scale))

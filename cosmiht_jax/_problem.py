@@ -54,9 +54,10 @@ class Problem:
         """−Aᴴ(y − Ax), the gradient of ½‖y − Ax‖²."""
         return -self.adjoint(self.residual(x))
 
-    def threshold(self, z: Array) -> Array:
-        """H_K(z), under the caller's structure."""
-        return jnp.where(self._select(z), self._structure._project(z), 0)
+    def threshold(self, z: Array, near: Array | None = None) -> Array:
+        """H_K(z), under the caller's structure. The last iterate as `near` makes it faster."""
+        kept = self._structure._select(z, self._budget, near)
+        return jnp.where(kept, self._structure._project(z), 0)
 
     def least_squares(self, support: Array, size: int | None = None) -> Array:
         """The best fit of y by the columns in the mask `support`, of at most `size` (k) units.

@@ -40,9 +40,10 @@ class Structure:
     def _scores(self, z: Array) -> Array:
         return jnp.abs(self._project(z))
 
-    def _select(self, z: Array, k: ArrayLike) -> Array:
+    def _select(self, z: Array, k: ArrayLike, near: Array | None = None) -> Array:
         """A mask of the columns in the k units where z is largest."""
-        return self._spread(largest(self._scores(lax.stop_gradient(z)), k))
+        guess = None if near is None else self._pool(jnp.where(near != 0, 1, 0)) > 0
+        return self._spread(largest(self._scores(lax.stop_gradient(z)), k, guess))
 
 
 @pytree

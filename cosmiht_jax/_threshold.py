@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ._checks import as_count, as_numbers
-from ._tracing import when
+from ._tracing import select, when
 
 
 def count(mask: Array) -> Array:
@@ -16,11 +16,12 @@ def count(mask: Array) -> Array:
     return jnp.sum(mask, dtype=dtype).astype(jnp.int32)
 
 
-def largest(scores: Array, k: ArrayLike) -> Array:
+def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
     """A mask of the `k` largest positive `scores`; the lowest index wins a tie.
 
     Non-negative floats are ordered as their bit patterns are, so bisection on those finds a
     level with k scores above it. NaN counts as largest, so that a blow-up stays visible.
+    A `guess` at the mask changes only the speed.
     """
     integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
@@ -42,7 +43,13 @@ def largest(scores: Array, k: ArrayLike) -> Array:
         )
 
     top = jnp.where(count(bits > 0) > k, jnp.iinfo(integer).max, 0).astype(integer)
-    _, level, above = lax.while_loop(unsettled, halve, (jnp.zeros_like(top), top, jnp.int32(0)))
+    start = (jnp.zeros_like(top), top, jnp.int32(0))
+    if guess is not None:
+        # The level lies between the best score outside k guessed entries and the worst inside.
+        low = jnp.maximum(jnp.min(jnp.where(guess, bits, top)) - 1, 0)
+        high = jnp.max(jnp.where(guess, 0, bits))
+        start = select(count(guess) == k, (low, high, count(bits > high)), start)
+    _, level, above = lax.while_loop(unsettled, halve, start)
 
     def last_tied_index() -> Array:
         return count(jnp.cumsum(bits == level) <= k - above)

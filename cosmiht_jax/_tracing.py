@@ -48,6 +48,22 @@ def _anywhere_batched(size: int, batched: list[bool], flag: Array) -> tuple[Arra
     return anywhere(jnp.any(flag)), False
 
 
+@custom_vmap
+def crowded(flag: Array) -> Array:
+    """Whether `flag` holds for over a third of the innermost `vmap`."""
+    return flag
+
+
+@crowded.def_vmap
+def _crowded_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return 3 * jnp.sum(flag) > size, False
+
+
+def packs() -> bool:
+    """Accelerators want the whole batch at once, and slicing would gather a sharded one."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` else `otherwise`; skipped if no member of a batch needs it."""
     return lax.cond(
@@ -63,8 +79,7 @@ def when_packed(
     Pieces fit the cache, bound the memory, and let a slow member hold up few others. Members
     that each have their own `matrix` share no work, so they go one by one. Not differentiable.
     """
-    # Accelerators want the whole batch at once, and slicing would gather a sharded one.
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not packs():
         return when(condition, compute, otherwise)
 
     # A batching rule sees only arguments, so what `compute` closes over becomes one.

@@ -17,7 +17,9 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", A)
     np.savetxt("y.csv", Y)
-    scipy.io.savemat("both.mat", {"A": A, "b": Y[None], "many": np.stack([Y, 2 * Y], 1), "big": 30 * A})
+    scipy.io.savemat(
+        "both.mat", {"A": A, "b": Y[None], "many": np.stack([Y, 2 * Y], 1), "big": 30 * A}
+    )
 
 
 def run(line):

@@ -100,4 +100,6 @@ def test_an_error_curve_marks_lock_in_and_retunings():
 
 
 def test_the_donoho_tanner_curve_has_its_known_values():
-    np.testing.assert_allclose(experiments.donoho_tanner([0.1, 0.5, 1]), [0.189, 0.386, 1], atol=1e-3)
+    np.testing.assert_allclose(
+        experiments.donoho_tanner([0.1, 0.5, 1]), [0.189, 0.386, 1], atol=1e-3
+    )

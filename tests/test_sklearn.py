@@ -33,7 +33,9 @@ def test_it_equals_omp_where_omp_is_right(y, options):
         kind(**options).fit(features, y) for kind in (CoSMIHTRegressor, OrthogonalMatchingPursuit)
     )
     for name in ("coef_", "intercept_"):
-        np.testing.assert_allclose(getattr(ours, name), getattr(peer, name), atol=1e-10, strict=True)
+        np.testing.assert_allclose(
+            getattr(ours, name), getattr(peer, name), atol=1e-10, strict=True
+        )
     assert np.shape(ours.n_iter_) == np.shape(peer.n_iter_)
     assert ours.n_nonzero_coefs_ == peer.n_nonzero_coefs_
     assert not jax.config.jax_enable_x64

@@ -45,7 +45,9 @@ def test_real_runs_stay_under_the_bounds(sigma):
         sizes = {"signal_norm": np.linalg.norm(x_hat), "noise_norm": np.linalg.norm(e)}
         bound, (xs, vs) = theory.error_envelope(*settings, 20, **sizes), result.history
         assert (np.linalg.norm(xs - x_hat, axis=1) <= bound.error[1:] + 1e-14).all()
-        assert (np.linalg.norm(cj.hard_threshold(vs, 4), axis=1) <= bound.momentum[1:] + 1e-14).all()
+        assert (
+            np.linalg.norm(cj.hard_threshold(vs, 4), axis=1) <= bound.momentum[1:] + 1e-14
+        ).all()
         time = theory.lock_in_time(*settings, smallest=np.abs(x_hat[x != 0]).min(), **sizes)
         assert result.lock_in <= time < 15
 

@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from transcriptions import H
 
 import cosmiht_jax as cj
+from cosmiht_jax._threshold import largest
 
 
 @pytest.mark.parametrize("width", [32, 64])
@@ -16,6 +17,8 @@ def test_it_equals_a_stable_sort(width, data, k):
     z = data.draw(arrays(f"float{width}", 12, elements=anything | st.sampled_from([0, 1, -1])))
     with jax.enable_x64(width == 64):
         np.testing.assert_array_equal(cj.hard_threshold(z, k), H(z, k))
+        guess = np.isin(np.arange(12), data.draw(st.permutations(range(12)))[: max(k, 1)])
+        np.testing.assert_array_equal(jax.jit(largest)(abs(z), k, guess), H(z, k) != 0)
 
 
 def test_it_sees_differences_below_single_precision(x64):

@@ -64,7 +64,8 @@ class CoSMIHT(Solver):
             (state.mu, state.beta),
         )
         v = state.v * beta - problem.gradient(state.x) * mu
-        return CoSMIHTState(problem.threshold(state.x + v), v, mu, beta, support, matched, state.b0)
+        x = problem.threshold(state.x + v, near=state.x)
+        return CoSMIHTState(x, v, mu, beta, support, matched, state.b0)
 
     def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, Array]:
         A_S = Columns.of(problem.A, support, problem._width())

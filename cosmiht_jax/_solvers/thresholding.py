@@ -33,7 +33,8 @@ class IHT(Solver):
         return StepState(x0, self.mu)
 
     def step(self, problem: Problem, state: StepState) -> StepState:
-        return state._replace(x=problem.threshold(state.x - state.mu * problem.gradient(state.x)))
+        z = state.x - state.mu * problem.gradient(state.x)
+        return state._replace(x=problem.threshold(z, near=state.x))
 
 
 @pytree
@@ -48,7 +49,7 @@ class MIHT(Solver):
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
         v = state.beta * state.v - state.mu * problem.gradient(state.x)
-        return state._replace(x=problem.threshold(state.x + v), v=v)
+        return state._replace(x=problem.threshold(state.x + v, near=state.x), v=v)
 
 
 class FLIHTState(NamedTuple):
@@ -75,7 +76,7 @@ class FLIHT(Solver):
         return FLIHTState(x0, x0, 1.0, published if self.mu is None else self.mu, 0.0)
 
     def step(self, problem: Problem, state: FLIHTState) -> FLIHTState:
-        x = problem.threshold(state.z - state.mu * problem.gradient(state.z))
+        x = problem.threshold(state.z - state.mu * problem.gradient(state.z), near=state.x)
         a = (1 + jnp.sqrt(1 + 4 * state.a**2)) / 2
         tau = (state.a - 1) / a
         return FLIHTState(x, x + tau * (x - state.x), a, state.mu, tau)

@@ -29,7 +29,7 @@ class Conditioning(NamedTuple):
     scale: Array
     """The reciprocal column norms; 0 for a zero column, NaN for one that is not finite."""
     rounded: Array | None
-    """A with unit columns in single precision, if A is a matrix in double precision."""
+    """A with unit columns in single precision, where such a copy pays."""
     whitening: Whitening | None = None
 
     def unit(self) -> Operator:
@@ -38,6 +38,15 @@ class Conditioning(NamedTuple):
 
     def for_search(self) -> Operator:
         return self.unit() if self.rounded is None else Dense(self.rounded)
+
+    def with_copies(self) -> "Conditioning":
+        """With a stored matrix also kept transposed, and with unit columns."""
+        if not isinstance(self.A, Dense) or self.A.transposed is not None:
+            return self
+        matrix = self.A.matrix
+        # The barrier keeps the compiler from redoing either inside a loop.
+        transposed, rounded = lax.optimization_barrier((matrix.T, _rounded(matrix, self.scale)))
+        return self._replace(A=Dense(matrix, transposed), rounded=rounded)
 
 
 def single(dtype: Any) -> Any:
@@ -51,7 +60,11 @@ def condition(A: Operator, dtype: Any) -> Conditioning:
     if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:
         return Conditioning(A, scale, None)
     # A search needs few digits, and half the bytes make its products twice as fast.
-    return Conditioning(A, scale, (A.matrix * scale).astype(single(A.matrix.dtype)))
+    return Conditioning(A, scale, _rounded(A.matrix, scale))
+
+
+def _rounded(matrix: Array, scale: Array) -> Array:
+    return (matrix * scale).astype(single(matrix.dtype))
 
 
 def whiten(matrix: Array, scale: Array) -> Whitening:

@@ -13,7 +13,6 @@ from ..._numerics import all_finite
 from ..._problem import Problem
 from ..._result import Status
 from ..._tracing import anywhere, pytree, select
-from ...operators._base import Dense
 from ..base import Solver
 from .condition import condition
 from .lock import VERIFIED, Best, lock
@@ -34,20 +33,14 @@ class AdaptiveCoSMIHT(Solver):
     """
 
     _refits: ClassVar[bool] = True
-    _piece: ClassVar[int] = 1024  # each stage cuts it further, to a size of its own
+    _piece: ClassVar[int] = 512  # each stage cuts it further, to a size of its own
     _escalates: ClassVar[bool] = True
 
     def _condition(self, problem: Problem, signals: int) -> Problem:
         found = problem._prepared or condition(problem.A, problem.y.dtype)
-        # A transpose pays once a batch gathers more columns than A has.
-        if (
-            isinstance(found.A, Dense)
-            and found.A.transposed is None
-            and signals * problem._width() > problem.A.shape[1]
-        ):
-            found = found._replace(
-                A=Dense(found.A.matrix, lax.optimization_barrier(found.A.matrix.T))
-            )
+        # Copies of A pay once a batch gathers more columns than A has.
+        if signals * problem._width() > problem.A.shape[1]:
+            found = found.with_copies()
         return dataclasses.replace(problem, _prepared=found)
 
     def _opening(self) -> Solver | None:

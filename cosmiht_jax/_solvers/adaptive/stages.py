@@ -76,8 +76,10 @@ class Stages:
 
     def sprint(self, _: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
-        first = partial(search.start, problem, best.x.astype(problem.y.dtype))
-        return self._run(wanted, first, partial(search.step, problem), progress, piece=128)
+        first = search.start(problem, best.x.astype(problem.y.dtype))
+        stage = self._stage(partial(search.step, problem), wanted)
+        state, end = self.loop.run_in_rounds(self.caller, stage, first, progress, piece=128)
+        return wanted, (Candidate(state.z.astype(end.x.dtype), state.stable, jnp.bool_(False)), end)
 
     def whitened(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
@@ -119,14 +121,16 @@ class Stages:
         greedy: bool = False,
     ) -> Outcome:
         def run() -> tuple[Candidate, Progress]:
-            stage = Stage(step, self._verdict, self.view, lambda s: s.ended | ~wanted, can_diverge=False)
-            state, end = self.loop.run(self.caller, stage, first(), progress)
+            state, end = self.loop.run(self.caller, self._stage(step, wanted), first(), progress)
             z = (state.x if greedy else state.z).astype(progress.x.dtype)
             return Candidate(
                 z, jnp.bool_(False) if greedy else state.stable, jnp.bool_(greedy)
             ), end
 
         return wanted, self.loop.when(wanted, run, (_nothing(progress), progress), self.A.A, piece)
+
+    def _stage(self, step: Callable[[Any], Any], wanted: Array) -> Stage:
+        return Stage(step, self._verdict, self.view, lambda s: s.ended | ~wanted, can_diverge=False)
 
     def _verdict(self, previous: Array, view: Iterate) -> Array:
         """Only a tolerance that the caller set stops the default solver before a verdict."""
