@@ -10,7 +10,9 @@ PACKAGE = ROOT / "cosmiht_jax"
 
 def test_imports_point_one_way():
     table = (ROOT / "docs" / "architecture.md").read_text().partition("\n## ")[0]
-    rows = [re.findall(r"`(\w+)`", line.split("|")[2]) for line in table.splitlines() if "| `" in line]
+    rows = [
+        re.findall(r"`(\w+)`", line.split("|")[2]) for line in table.splitlines() if "| `" in line
+    ]
     depth = {name: i for i, row in enumerate(rows) for name in row}
     for path in PACKAGE.rglob("*.py"):
         parts, text = path.relative_to(PACKAGE).with_suffix("").parts, path.read_text()

@@ -88,6 +88,15 @@ def step(problem: Problem, plain: Array, state: Exchange) -> Exchange:
     return new._replace(x=x, ended=new.ended | ~better)
 
 
+def is_coherent(state: Exchange, m: int) -> Array:
+    """Whether some column is much nearer to the span of the others than a random one would be."""
+    tableau = state.tableau
+    own = divide(1, jnp.diagonal(tableau.inverse).real)
+    slots = jnp.where(tableau.used, tableau.indices, len(tableau.novelty))
+    novelty = tableau.novelty.at[slots].set(own, mode="drop")
+    return ~(jnp.min(novelty) > 0.45 * (1 - len(own) / m))
+
+
 def _drop(old: Tableau, slot: Array) -> Tableau:
     weight = divide(1, old.inverse[slot, slot].real)
     pull, row, value = old.inverse[:, slot] * weight, old.shares[slot], old.coefficients[slot]

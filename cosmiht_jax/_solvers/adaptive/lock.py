@@ -17,7 +17,7 @@ DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
 """Verdicts: search on; only the weakest entries may be wrong; stop."""
 
 _QUICK_STEPS = 40
-_FEW = 16
+FEW = 16
 """Up to this k, the support of least residual is the goal even under noise."""
 _DECISIVE = 0.6
 """Beyond it, swaps find a quarter or so of the misfit in noise alone, and x gets worse."""
@@ -30,6 +30,8 @@ class Candidate(NamedTuple):
     """Whether a search found it, and behaved as it should on a random sensing matrix."""
     greedy: Array
     """Whether it was chosen for its residual alone."""
+    coherent: Array
+    """Whether it met columns so alike that a search may have been misled."""
 
 
 class Best(NamedTuple):
@@ -41,6 +43,7 @@ class Best(NamedTuple):
     trusted: Array
     solved: Array
     """Whether x is a least-squares fit that converged."""
+    coherent: Array
 
 
 def solve_on(
@@ -80,11 +83,12 @@ def lock(
         lambda: verify(problem, x, problem.adjoint(r) * scale, misfit),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
-    margin = jnp.where(candidate.greedy & trusted & (problem._budget > _FEW), _DECISIVE, 1)
+    margin = jnp.where(candidate.greedy & trusted & (problem._budget > FEW), _DECISIVE, 1)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
     slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
     better = misfit <= margin * best.misfit + slack
-    return select(better, Best(x, misfit, verdict, trusted, solved), best._replace(trusted=trusted))
+    best = best._replace(trusted=trusted, coherent=best.coherent | candidate.coherent)
+    return select(better, best._replace(x=x, misfit=misfit, verdict=verdict, solved=solved), best)
 
 
 def _strongest(problem: Problem, z: Array) -> Array:
@@ -107,5 +111,5 @@ def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     left = max(1 - problem._width() / m, 1 / m)  # the share of the noise that the fit leaves
     strong = count(inside * left > 3 * chance) >= 0.85 * problem._budget
     gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * jnp.max(outside)
-    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem._budget > _FEW))
+    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem._budget > FEW))
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

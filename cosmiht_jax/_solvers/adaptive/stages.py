@@ -18,7 +18,7 @@ from ...operators._base import Dense
 from ..base import zero_signal
 from . import descent, exchange, search, whitened
 from .condition import Conditioning, single, whiten
-from .lock import DOUBTFUL, NEARLY, Best, Candidate
+from .lock import DOUBTFUL, FEW, NEARLY, Best, Candidate
 
 TACTICS = (whitened.Tactic(0.6, 0.8, 15), whitened.Tactic(0.35, 1.0, 15))
 EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER = range(4)
@@ -57,10 +57,8 @@ class Stages:
         self.searching = dataclasses.replace(caller, A=self.A.for_search(), y=rounded)
 
         no = jnp.bool_(False)
-        self.start, self.given = (
-            Best(zero_signal(caller), energy(y), jnp.int32(DOUBTFUL), no, no),
-            None,
-        )
+        self.start = Best(zero_signal(caller), energy(y), jnp.int32(DOUBTFUL), no, no, no)
+        self.given = None
         if x0 is not None:
             self.given = self.unit.threshold(divide(divide(x0, self.size), self.A.scale))
             warm = self.start._replace(x=self.given, misfit=energy(self.unit.residual(self.given)))
@@ -79,7 +77,7 @@ class Stages:
         first = search.start(problem, best.x.astype(problem.y.dtype))
         stage = self._stage(partial(search.step, problem), wanted)
         state, end = self.loop.run_in_rounds(self.caller, stage, first, progress, piece=128)
-        return wanted, (Candidate(state.z.astype(end.x.dtype), state.stable, jnp.bool_(False)), end)
+        return wanted, (self._found(state), end)
 
     def whitened(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
@@ -98,17 +96,20 @@ class Stages:
         assert self.matrix is not None
         afresh = variant >= IN_OMP_ORDER
         wanted &= (variant != EARLY) | (best.verdict == NEARLY)
-        wanted &= ~afresh | (progress.iterations + 2 * self.caller._budget < self.loop.limit)
+        # On a random sensing matrix a fresh start costs most of the solve, and does not win.
+        hopeful = ~best.trusted | best.coherent | (self.caller._budget <= FEW)
+        affordable = progress.iterations + 2 * self.caller._budget < self.loop.limit
+        wanted &= ~afresh | (hopeful & affordable)
         first = partial(
             exchange.start, self.unit, self.matrix, self.A.scale, (best.x != 0) & ~afresh
         )
         step = partial(exchange.step, self.unit, variant == IN_OMP_ORDER)
-        return self._run(wanted, first, step, progress, piece=4, greedy=True)
+        return self._run(wanted, first, step, progress, piece=4)
 
     def descend(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         wanted &= (variant != EARLY) | (best.verdict == NEARLY)
         first, step = partial(descent.start, self.unit, best.x), partial(descent.step, self.unit)
-        return self._run(wanted, first, step, progress, piece=32, greedy=True)
+        return self._run(wanted, first, step, progress, piece=32)
 
     def _run(
         self,
@@ -118,16 +119,20 @@ class Stages:
         progress: Progress,
         *,
         piece: int,
-        greedy: bool = False,
     ) -> Outcome:
         def run() -> tuple[Candidate, Progress]:
             state, end = self.loop.run(self.caller, self._stage(step, wanted), first(), progress)
-            z = (state.x if greedy else state.z).astype(progress.x.dtype)
-            return Candidate(
-                z, jnp.bool_(False) if greedy else state.stable, jnp.bool_(greedy)
-            ), end
+            return self._found(state), end
 
         return wanted, self.loop.when(wanted, run, (_nothing(progress), progress), self.A.A, piece)
+
+    def _found(self, state: Any) -> Candidate:
+        no, dtype = jnp.bool_(False), self.caller.y.dtype
+        if isinstance(state, search.Search):
+            return Candidate(state.z.astype(dtype), state.stable, no, no)
+        swapped = isinstance(state, exchange.Exchange)
+        coherent = exchange.is_coherent(state, self.caller.A.shape[0]) if swapped else no
+        return Candidate(state.x, no, ~no, coherent)
 
     def _stage(self, step: Callable[[Any], Any], wanted: Array) -> Stage:
         return Stage(step, self._verdict, self.view, lambda s: s.ended | ~wanted, can_diverge=False)
@@ -143,4 +148,5 @@ class Stages:
 
 
 def _nothing(progress: Progress) -> Candidate:
-    return Candidate(jnp.zeros_like(progress.x), jnp.bool_(False), jnp.bool_(False))
+    no = jnp.bool_(False)
+    return Candidate(jnp.zeros_like(progress.x), no, no, no)
