@@ -62,6 +62,7 @@ SAME = {
     "thousands": CLEAN.replace("1200.5", '"1,200.5"'),
     "German thousands": GERMAN.replace("1200,5", "1.200,5"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
+    "full-width": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "pandas": pd.DataFrame(TABLE).to_csv(),
     "pandas without index": pd.DataFrame(TABLE).to_csv(index=False),
     "R": '"V1" "V2" "V3"\n' + labelled(CLEAN.replace(",", " "), '"{}" '),
@@ -118,6 +119,11 @@ def test_particular_forms(text, content, hints, expected):
 def test_doubts_are_located(text, content, message):
     with pytest.raises(FileError, match=f"TABLE.CSV.*{message}"):
         text(content)
+
+
+def test_an_empty_cell_in_a_single_column_is_located(text):
+    with pytest.raises(FileError, match="row 3, column 1: the cell is empty"):
+        text("y\n1.5\n\n2.5\n", length=3)
 
 
 def test_a_column_is_picked_by_name(text):

@@ -47,6 +47,8 @@ def read_text(path: Path, name: str | None, hints: Hints) -> tuple[np.ndarray, H
             columns = _named_column(path, name, header, body)
         else:
             columns = _number_columns(header, body, hints)
+        if len(columns) == 1 and len(body) < (hints.length or 0):
+            _find_gap(header, body, columns[0], hints.length)
         decimal = _find_decimal(body, columns, delimiter, hints)
         values = np.array([_values(row, columns, decimal) for row in body])
     except (_Misread, csv.Error) as error:
@@ -193,6 +195,17 @@ def _number_columns(header: Row | None, body: list[Row], hints: Hints) -> range:
             problem = "this column could be row numbers or data. Pass --row-labels yes or no."
             raise _Misread(body[0], first, problem)
     return range(first + labels, width)
+
+
+def _find_gap(header: Row | None, body: list[Row], column: int, length: int | None) -> None:
+    """In a single column an empty cell is a blank row, and shows only in the count."""
+    first = header.line + 1 if header else body[0].line
+    gaps = sorted(set(range(first, body[-1].line)) - {row.line for row in body})
+    if gaps:
+        problem = (
+            f"the cell is empty, and the column has {len(body)} of {length} values. Fill it in."
+        )
+        raise _Misread(Row(gaps[0], []), column, problem)
 
 
 def _named_column(path: Path, name: str, header: Row | None, body: list[Row]) -> range:
