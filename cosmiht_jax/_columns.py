@@ -155,6 +155,7 @@ class NormalEquations:
         """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
         columns = self.columns
         rounding = (2 * epsilon(y.dtype)) ** 2
+        noise = max(2 * epsilon(y.dtype), 1e-13)
         most = min(10 * len(self.scale) + 10, _MOST_CONJUGATE_STEPS) if limit is None else limit
 
         def step(old: _Conjugate) -> _Conjugate:
@@ -166,9 +167,12 @@ class NormalEquations:
             along = jnp.sum(gradient.conj() * direction).real
             length = divide(along, energy(image))
             gain = length * along
-            useful = gain > rounding * old.total
-            # A step at the level of rounding can be a long one, along dependent columns.
-            length = jnp.where(useful | (gain * 1e3 > slope * length**2), length, 0)
+            # Along dependent columns the slope is only rounding, and the step would be huge.
+            real = along > noise * jnp.sqrt(
+                energy(old.residual) * energy(divide(direction, self.scale))
+            )
+            useful = real & (gain > rounding * old.total)
+            length = jnp.where(useful | (real & (gain * 1e3 > slope * length**2)), length, 0)
             c, residual = old.c + length * direction, old.residual - length * image
             return _Conjugate(
                 old.steps + 1, c, residual, direction, slope, old.total + gain, ~useful

@@ -146,6 +146,8 @@ def solve_one(plan: Plan, request: Request) -> Result:
         progress = _iterate_unrolled(plan, request, valid)
 
     x = progress.x
+    if request.x0 is not None and solver._needs_k and not solver._refits:
+        x = problem.threshold(x)  # a run that blows up at once ends at its start
     if plan.prune:
         x = problem.least_squares(problem._select(x))
     elif refits:

@@ -7,6 +7,7 @@ import jax
 from jax import lax
 
 from ._numerics import all_finite
+from ._sharding import sharded_like_columns
 from ._solvers.adaptive.condition import Conditioning, condition, whiten
 from ._tracing import is_traced, pytree
 from .operators._base import Dense, Operator, as_operator, natural_dtype, with_precision
@@ -43,7 +44,8 @@ def prepare(A: Any) -> Prepared:
     if not is_traced(finite := all_finite(operator)) and not finite:
         raise ValueError("A contains NaN or infinity. Remove or replace those entries.")
     operator = with_precision(operator, natural_dtype(operator))
-    return Prepared(operator, condition_fully(operator, natural_dtype(operator)))
+    compute = partial(condition_fully, dtype=natural_dtype(operator))
+    return Prepared(operator, sharded_like_columns(compute, operator))
 
 
 @partial(jax.jit, static_argnums=1)

@@ -24,7 +24,7 @@ from ._solvers.base import Solver, zero_signal
 from ._structure import Joint, Structure
 from ._tracing import is_traced, pytree
 from .operators import Subsample
-from .operators._base import Dense, Product
+from .operators._base import Dense, Product, RealParts
 
 
 @pytree
@@ -34,7 +34,8 @@ class Selection:
     Attributes:
         k: the chosen count, from 0 to `k_max`.
         x: the fit with that count.
-        status: the `Status` of that fit. `MAX_ITERATIONS` also means that no fit reached `noise`.
+        status: the `Status` of that fit. `MAX_ITERATIONS` also means that no fit reached `noise`,
+            and `DIVERGED` that the next fit blew up.
         residual_norm: ‖y − Ax‖.
         path: (k_max + 1, N); `path[j]` is the fit with at most j nonzeros.
         scores: the criterion for each fit of the path; lower is better.
@@ -80,8 +81,8 @@ def select_k(
 
     Args:
         criterion: `None` is `"noise"` if `noise` is given, and otherwise `"ebic"`.
-            `"ebic"`: the least M·log(RSS/M) + k·log M + 2γ·log C(N, k). Beyond k = M/2, where
-            almost any y can be fitted, the penalty is raised by M/(2(M − k)).
+            `"ebic"`: the least M·log(RSS/M) + k·log M + 2γ·log C(N, k). Beyond k = M/4, where
+            a search starts to fit any y, the penalty is raised by 3M/(4(M − k)).
             `"noise"`: the smallest k whose residual that noise explains.
             `"holdout"`: the smallest k that predicts held-out measurements about as well as any.
             The path is fitted without them, and `x` is refitted with them.
@@ -129,7 +130,7 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
         if order is not None:
             held = _with_rows(problem, order[: rule.held_out])
             residuals = lax.map(lambda x: norm(held.residual(x)), path)
-        scores, k, found = lax.stop_gradient(_choose(rule, problem, residuals, level))
+        scores, k, found = lax.stop_gradient(_choose(rule, problem, path, residuals, level))
 
         x, support = path[k], column_mask(path[k])
         if order is None:
@@ -138,6 +139,8 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
             x = problem.least_squares(support)
         valid = (statuses[-1] != Status.INVALID_INPUT) & jnp.isfinite(norm(y))
         status = jnp.where(found, statuses[k], Status.MAX_ITERATIONS.value)
+        cut_short = statuses[jnp.minimum(k + 1, problem.k)] == Status.DIVERGED
+        status = jnp.where(cut_short, Status.DIVERGED.value, status)
         status = jnp.where(valid & TOLERANCE.holds(level), status, Status.INVALID_INPUT.value)
         x = jnp.where(valid, x, 0)
         shared = (k, status, scores)
@@ -171,14 +174,14 @@ def _with_rows(problem: Problem, rows: Array) -> Problem:
 
 
 def _choose(
-    rule: _Rule, problem: Problem, residuals: Array, level: Array
+    rule: _Rule, problem: Problem, path: Array, residuals: Array, level: Array
 ) -> tuple[Array, Array, Array]:
     """The scores, the chosen k, and whether it meets the criterion."""
     (m, n), size = problem.A.shape, norm(problem.y)
     units = problem._structure._units(n)
     channels = problem.y.size // m * (2 if jnp.iscomplexobj(problem.y) else 1)  # of real numbers
     ks = jnp.arange(problem.k + 1, dtype=residuals.dtype)
-    columns = ks * (n / units)
+    columns = jnp.maximum(jnp.sum(jax.vmap(column_mask)(path), axis=1, dtype=ks.dtype), ks)
     # All fits that are exact to the solver's accuracy tie, so that the smallest wins.
     floor = max(100 * epsilon(size.dtype), 1e-9)
     relative = jnp.maximum(divide(residuals, size), floor)
@@ -186,13 +189,14 @@ def _choose(
     if rule.criterion == "ebic":
         choices = gammaln(units + 1.0) - gammaln(ks + 1) - gammaln(units + 1 - ks)
         penalty = channels * columns * np.log(m).item() + 2 * level * choices
-        penalty *= jnp.maximum(1, 0.5 * m / jnp.maximum(m - columns, 0.5))
+        penalty *= jnp.maximum(1, 0.75 * m / jnp.maximum(m - columns, 0.5))
         misfit = 2 * jnp.log(relative) + 2 * jnp.log(jnp.where(size > 0, size, 1))
         scores = channels * m * (misfit - np.log(problem.y.size).item()) + penalty
         return scores, jnp.argmin(scores), jnp.bool_(True)
     if rule.criterion == "noise":
         freedom = jnp.maximum(m - columns, 1)
-        allowed = level * jnp.sqrt(problem.y.size / m * freedom)
+        halves = 2 if isinstance(problem.A, RealParts) else 1  # each with half of the variance
+        allowed = level * jnp.sqrt(problem.y.size / (m * halves) * freedom)
         scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2
         fits = scores <= 1 + 3 * jnp.sqrt(2 / (channels * freedom))
     else:

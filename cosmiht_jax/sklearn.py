@@ -38,7 +38,8 @@ class _System:
         X, Y = X.astype(float), Y.astype(float)
         self.x_mean, self.y_mean = (fit_intercept * part.mean(axis=0) for part in (X, Y))
         # Centring leaves rounding in a constant column, which unit scaling would make a feature.
-        A, Y = (X - self.x_mean) * (np.ptp(X, axis=0) > 0 if fit_intercept else 1), Y - self.y_mean
+        varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
+        A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
         if m > self.n or self.n <= _FEW_FEATURES:
             # R, and one row for what no feature explains, give every fit the same residual.
             Q, R = np.linalg.qr(A)
@@ -217,7 +218,7 @@ class CoSMIHTRegressorCV(_Regressor):
         parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
         self.mse_path_ = np.array(parallel(folds)).T
         means = self.mse_path_.mean(axis=1)
-        rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.mean(np.square(y, dtype=float))
+        rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.var(y, dtype=float)
         self.n_nonzero_coefs_ = k = int(np.argmax(means <= means.min() + rounding)) + 1
         system = _System(X, y[:, None], self.fit_intercept)
         return self._keep(system, [system.solve(system.Y[0], k, k_max, limit)], flat=True)

@@ -39,6 +39,11 @@ for kind in (AxisType.Auto,) if distributed else (AxisType.Auto, AxisType.Explic
     assert error(whole(result.x), np.outer(np.arange(1, 9), x)).max() < 0.05
     found[f"batch {kind}"] = whole(result.x)[0].tolist()
 
+    prepared = cj.prepare(place(masks, None, "d"))
+    assert all(
+        leaf.addressable_shards[0].data.size < masks.size for leaf in jax.tree.leaves(prepared)
+    )
+
     for solver, matrix, signal in ((None, masks, masks @ x), (cj.CoSMIHT(), A, y)):
         arguments = (place(matrix, None, "d"), place(signal.astype(np.float32)))
         call = jax.jit(lambda A, y, solver=solver: cj.solve(A, y, 6, solver=solver).x)

@@ -97,3 +97,21 @@ def test_it_never_fits_worse_than_zero_or_its_warm_start():
         for x0 in (x, 100 * np.roll(x, 1)):
             bound = min(np.linalg.norm(y), np.linalg.norm(y - A @ x0))
             assert cj.solve(A, y, 28, x0=x0).residual_norm <= bound * (1 + 1e-5)
+
+
+def test_a_warm_start_with_the_right_support_is_refitted():
+    A, x, y = problem()
+    result = cj.solve(A, np.stack([y] * 3), 7, x0=np.stack([x / 2, 3 * x, -x]))
+    assert error(result.x, x).max() < 1e-5 and (result.iterations == 1).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dependent_columns_get_moderate_coefficients(dtype, x64):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = normal(rng, (50, 3))
+        A = np.c_[X, 1.8 * X + 32, np.ones(50)].astype(dtype)
+        y = (X @ [1, 2, 3] + 0.1 * normal(rng, 50)).astype(dtype)
+        result, best = cj.solve(A, y, 6), np.linalg.lstsq(np.c_[X, np.ones(50)], y)[1][0]
+        assert result.converged and np.abs(result.x).max() < 1e3
+        assert result.residual_norm**2 < 1.001 * best

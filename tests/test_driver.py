@@ -57,6 +57,7 @@ def test_a_blow_up_is_reported_with_a_finite_x():
         result = cj.solve(factor * A, Y, 7, solver=cj.CoSMIHT())
         assert result.status == cj.Status.DIVERGED and not result.converged
         assert np.isfinite(result.x).all()
+    assert cj.solve(1e9 * A, Y, 7, solver=cj.IHT(), x0=np.ones(150)).support.sum() <= 7
     assert "DIVERGED" in repr(result) and "default solver" in cj.Status.DIVERGED.advice
 
 

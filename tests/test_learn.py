@@ -7,6 +7,7 @@ from helpers import DATA, problem
 
 import cosmiht_jax as cj
 from cosmiht_jax import learn
+from cosmiht_jax.learn._training import _sampler
 
 A = problem(0, 30, 60)[0]
 
@@ -40,6 +41,13 @@ def test_training_improves_on_unseen_signals_and_the_loss_is_what_solve_achieves
 def test_other_sources_and_optimisers(signals):
     solver = fit(signals, steps=2, snr_db=30, optimizer=optax.sgd(1e-3))
     assert 0 < np.abs(solver.parameters.mu - 0.9).max() < 0.1
+
+
+def test_functions_of_the_key_alone_give_batches_of_different_signals():
+    rng = np.random.default_rng(0)
+    for signals in (lambda key: rng.normal(size=60), lambda key, p=1: draw(key, p)[0]):
+        batch = _sampler(signals, 8, 60)(jax.random.key(0))
+        assert len(np.unique(batch, axis=0)) == 8
 
 
 def test_a_nan_stops_training_and_keeps_the_last_good_parameters():

@@ -99,3 +99,11 @@ def test_power_method_finds_the_top_eigenvector_without_overflow():
     top = np.linalg.eigh(B)[1][:, -1]
     assert abs(cj.power_method(B, np.ones(60), 2000) @ top) == pytest.approx(1)
     np.testing.assert_allclose(cj.power_method(B, np.ones(60), 3), by_hand.power(B, np.ones(60), 3))
+
+
+@pytest.mark.parametrize("shape", [(80, 60), (700, 400)])
+def test_basis_pursuit_with_dependent_rows(shape):
+    A, x, y = problem(0, *shape, 2)
+    matrix = cj.operators.from_function(lambda v: A @ v, shape[1], dtype=np.float32)
+    result = cj.solve(matrix, y, None, solver=cj.BasisPursuit())
+    assert result.converged and error(result.x, x) < 1e-4

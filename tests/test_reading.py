@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from cosmiht_jax._cli.cells import FileError
+from cosmiht_jax._cli.layout import Hints
 from cosmiht_jax._cli.reading import Source, read
-from cosmiht_jax._cli.text import Hints
 
 TABLE = np.array([[1.5, -0.25, 3.125], [4.5, 0.5, -6.75], [0.125, 1200.5, 2.5]])
 CLEAN = "1.5,-0.25,3.125\n4.5,0.5,-6.75\n0.125,1200.5,2.5\n"
@@ -63,6 +63,9 @@ SAME = {
     "German thousands": GERMAN.replace("1200,5", "1.200,5"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "full-width": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
+    "filtered pandas": pd.DataFrame(TABLE, [7, 2, 5], list("abc")).to_csv(),
+    "ids": "id,a,b,c\n" + labelled(CLEAN, "10{},"),
+    "wavelengths": ",400,410,420\n" + labelled(CLEAN, "s{},"),
     "pandas": pd.DataFrame(TABLE).to_csv(),
     "pandas without index": pd.DataFrame(TABLE).to_csv(index=False),
     "R": '"V1" "V2" "V3"\n' + labelled(CLEAN.replace(",", " "), '"{}" '),
@@ -88,6 +91,10 @@ def test_every_form_of_a_table_reads_alike(text, name):
         ("0\n1.5\n2.5\n", {"length": 3}, [[0], [1.5], [2.5]]),
         (",0\n0,1.5\n1,2.5\n", {}, [[1.5], [2.5]]),
         ("1,2,3\n7,8,9\n", {"header": False}, [[1, 2, 3], [7, 8, 9]]),
+        ("255 128 200\n100 101 102\n", {}, [[255, 128, 200], [100, 101, 102]]),
+        ("400,410\n1.5,2\n", {"header": True}, [[1.5, 2]]),
+        ("9,1.5\n4,2.5\n", {"row_labels": True}, [[1.5], [2.5]]),
+        ("1\u00a0200,5;2", {}, [[1200.5, 2]]),
         ("1.0D+03 2", {}, [[1000, 2]]),
     ],
 )
@@ -112,6 +119,13 @@ def test_particular_forms(text, content, hints, expected):
         ("1,234\t5\n", "row 1, column 1.*--decimal"),
         ("1,2,3\n7,8,9\n", "row 1, column 1.*--header"),
         (labelled(CLEAN, "{},"), "row 1, column 1.*--row-labels"),
+        (labelled(CLEAN, "{}5,"), "row 1, column 1.*--row-labels"),
+        (labelled(CLEAN.replace(",", " "), "Sample {} "), "row 1, column 2.*--row-labels"),
+        (labelled(CLEAN, "True,"), "row 1, column 1: 'True'"),
+        (labelled(CLEAN, "{}%,"), "row 1, column 1: '0%'"),
+        (f"#VALUE!,#VALUE!,#VALUE!\n{CLEAN}", "row 1, column 1"),
+        ("%%MatrixMarket matrix array real general\n1 1\n1.5D-03\n", "row 3, column 1"),
+        ("%%MatrixMarket matrix array integer general\n1 1\n1.5\n", "row 3, column 1"),
         ("", "no rows"),
         (b"\x80\x04\x95\x01\x02binary", "not text"),
     ],
@@ -127,7 +141,7 @@ def test_an_empty_cell_in_a_single_column_is_located(text):
 
 
 def test_a_column_is_picked_by_name(text):
-    np.testing.assert_array_equal(text(f"a,b,c\n{CLEAN}", ":b"), TABLE[:, [1]])
+    np.testing.assert_array_equal(text(f"a,b,c\nm,s,kg\n{CLEAN}", ":b"), TABLE[:, [1]])
 
 
 @given(

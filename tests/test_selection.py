@@ -68,3 +68,15 @@ def test_joint_channels_share_one_count():
 def test_bad_settings_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         cj.select_k(A, A[:, 0], 5, **options)
+
+
+def test_small_problems_and_unequal_groups_are_not_overfitted():
+    sizes = cj.Groups(np.r_[np.zeros(20), np.arange(1, 41)])
+    for seed in range(8):
+        A, x, y = problem(seed, 30, 60, 6, sigma=0.01)
+        assert abs(cj.select_k(A, y, 15).k - 6) <= 1
+        assert cj.select_k(A, y - A @ x + A[:, 25] + A[:, 40], 5, structure=sizes).k == 2
+
+
+def test_a_path_that_blows_up_says_so():
+    assert cj.select_k(30 * A, A[:, 0], 3, solver=cj.IHT()).status == cj.Status.DIVERGED

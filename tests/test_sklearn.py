@@ -66,3 +66,15 @@ def test_cross_validation_finds_the_count():
 def test_the_cap_gives_a_warning():
     with pytest.warns(ConvergenceWarning, match="max_iterations"):
         CoSMIHTRegressor(10, max_iterations=1).fit(X, Y)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dependent_features_and_a_large_offset(dtype):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        base, classes = normal(rng, (50, 3)), np.eye(4)[rng.integers(4, size=50)]
+        y = base @ [1, 2, 3] + classes[:, 0] + 0.1 * normal(rng, 50) + 1e6
+        table = np.c_[base, base, classes, np.tile([0.3, 0.1 + 0.2], 25)].astype(dtype)
+        model = CoSMIHTRegressor(10).fit(table, y)
+        assert np.abs(model.coef_).max() < 100 and model.score(table, y) > 0.998
+    assert CoSMIHTRegressorCV().fit(table, y).n_nonzero_coefs_ >= 4

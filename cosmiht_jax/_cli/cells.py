@@ -14,8 +14,8 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"\s*(?:%|//|#(?![A-Z/0]{3,}[!?]|N/A))")  # but not #N/A or #DIV/0!
 _GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,']\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.']\d{3})+(?:,\d*)?"),
 }
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _SPELLINGS |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
@@ -43,7 +43,9 @@ def decode(path: Path) -> list[str]:
     text = text.rstrip("\x1a")  # the end-of-file mark of DOS
     if re.search(r"[\x00-\x08]", text):
         raise FileError(f"{path} is not text. Use .npy, .npz, .mat, .mtx or delimited text.")
-    return re.split(r"\r\n|\r|\n", text.translate(_SPELLINGS))
+    if not text.isascii():
+        text = re.sub(r"(?<=\d)[\u00a0\u202f](?=\d{3})", "'", text).translate(_SPELLINGS)
+    return re.split(r"\r\n|\r|\n", text)
 
 
 def split(lines: list[str], delimiter: str) -> list[Row]:
@@ -61,7 +63,7 @@ def number(cell: str, decimal: str) -> float | complex | None:
     """The value of a cell with this decimal mark, or `None`."""
     other = "," if decimal == "." else "."
     if _GROUPED[decimal].fullmatch(cell):
-        cell = re.sub(f"[{other}' ]", "", cell)
+        cell = re.sub(f"[{other}']", "", cell)
     if other in cell or "_" in cell:
         return None
     cell = re.sub(r"(?<=[\d.])[dD](?=[+-]\d)", "e", cell.replace(",", "."))  # Fortran's exponent

@@ -1,6 +1,7 @@
 """Arrays from users' files. Sizes are checked against headers before anything is allocated."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,7 +13,8 @@ import scipy.sparse
 
 from .._checks import import_extra
 from .cells import FileError
-from .text import Hints, read_text
+from .layout import Hints
+from .text import read_text
 
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -62,7 +64,11 @@ def read(source: Source, hints: Hints) -> tuple[Any, Hints]:
         raise FileError(f"{source.path}: {suffix} is not read. Save it as .npy, .mat or .csv.")
     with source.path.open("rb") as file:
         reader = _BY_SUFFIX.get(suffix)
-        reader = _matrix_market if file.read(14).lower() == b"%%matrixmarket" else reader
+        start = file.read(64)
+    if start.lower().startswith(b"%%matrixmarket"):
+        reader = _matrix_market
+    elif reader is _matlab and re.fullmatch(rb"[-+.\deE\s]+", start):  # from save -ascii
+        reader = None
     if source.name and reader in (_npy, _matrix_market):
         raise FileError(f"{source.path} holds one array, which has no name. Drop :{source.name}.")
     if reader is None:
@@ -119,8 +125,18 @@ def _npz(source: Source) -> Any:
 
 
 def _matrix_market(source: Source) -> Any:
-    rows, columns, entries, layout, *_ = scipy.io.mminfo(source.path)
+    rows, columns, entries, layout, field, _ = scipy.io.mminfo(source.path)
     source.allow(rows * columns if layout == "array" else max(2 * entries, rows + columns))
+    # SciPy would read 1,5 or 1D+03 up to the stray character, and say nothing.
+    stray = re.compile(rb"[^-+\d\s]" if "integer" in field else rb"[^-+\d\s.eE]")
+    with source.path.open("rb") as file:
+        for row, line in enumerate(file, 1):
+            if not line.lstrip().startswith(b"%") and (found := stray.search(line)):
+                column = len(line[: found.end()].split())
+                raise FileError(
+                    f"{source.path}, row {row}, column {column}: this is not a plain {field} "
+                    "number. Correct it, or the header."
+                )
     return scipy.io.mmread(source.path, spmatrix=False)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import cosmiht_jax as cj
 
 from .figures import check_picture, new_figure, save_figure
+from .layout import Hints
 from .reading import Source, read
-from .text import Hints
 from .writing import check_output, print_nonzeros, write
 
 SUMMARY = "Find the sparse x in y = Ax, for A and y in files."
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("for text that can be read two ways").add_argument
     add("--decimal", choices=("point", "comma"))
-    add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, ... is a header")
+    add("--header", choices=("yes", "no"), help="whether a first row of numbers is a header")
     add("--row-labels", choices=("yes", "no"), help="the same for a first column")
 
 

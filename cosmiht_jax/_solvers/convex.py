@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._columns import Columns, NormalEquations
-from .._numerics import abs2, divide, norm, real_dtype, sqrt
+from .._numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._problem import Problem
-from .._scaling import column_norms
+from .._scaling import column_norms, stored_if_small
 from .._spectrum import power_iterate
 from .._structure import NonNegative, Structure
 from .._tracing import pytree
@@ -93,7 +93,7 @@ class BasisPursuitState(NamedTuple):
     level: Array
     gap: Array
     row_scale: Array
-    row_factor: Array | None
+    inverse: Array | None
 
 
 @pytree
@@ -104,16 +104,18 @@ class BasisPursuit(_Convex):
     """
 
     def init(self, problem: Problem, x0: Array, key: Array) -> BasisPursuitState:
-        rows = NormalEquations.of(_rows(problem), x0.dtype)
-        shortest = problem.adjoint(rows.solve(problem.y))
-        level = norm(shortest) / problem.A.shape[1] ** 0.5
-        gap = jnp.zeros((), real_dtype(x0.dtype))
-        return BasisPursuitState(x0, jnp.zeros_like(x0), level, gap, rows.scale, rows.factor)
+        A = stored_if_small(problem.A, x0.dtype)
+        scale, inverse = jnp.ones(A.shape[0], real_dtype(x0.dtype)), None
+        if isinstance(A, Dense):
+            scale = divide(1, norm(A.matrix, axis=1))
+            with jax.default_matmul_precision("highest"):
+                inverse = jnp.linalg.pinv(A.matrix * scale[:, None], 30 * epsilon(x0.dtype)) * scale
+        level = norm(_shortest(problem, inverse, problem.y)) / A.shape[1] ** 0.5
+        return BasisPursuitState(x0, jnp.zeros_like(x0), level, 0 * level, scale, inverse)
 
     def step(self, problem: Problem, state: BasisPursuitState) -> BasisPursuitState:
-        rows = NormalEquations(_rows(problem), state.row_scale, state.row_factor)
         v = state.x - state.dual
-        feasible = v + problem.adjoint(rows.solve(problem.residual(v)))
+        feasible = v + _shortest(problem, state.inverse, problem.residual(v))
         x = _soft_threshold(problem, feasible + state.dual, state.level)
         violation = norm(problem.residual(feasible) * state.row_scale)
         gap = lax.stop_gradient(norm(feasible - x) + violation)
@@ -123,8 +125,14 @@ class BasisPursuit(_Convex):
         return (step <= tolerance) & (state.gap <= 10 * tolerance)
 
 
-def _rows(problem: Problem) -> Columns:
-    """The rows of A, as the columns of Aᴴ."""
-    A, m = problem.A, problem.A.shape[0]
-    block = A.matrix.conj() if isinstance(A, Dense) else None
-    return Columns(A.H, jnp.arange(m), jnp.ones(m, bool), block)
+def _shortest(problem: Problem, inverse: Array | None, r: Array) -> Array:
+    """A⁺r, the shortest d that brings Ad nearest to r."""
+    if inverse is not None:
+        return matmul(inverse, r)
+    m, n = problem.A.shape
+    size = min(m, n)
+    columns = Columns(
+        problem.A.H if m <= n else problem.A, jnp.arange(size), jnp.ones(size, bool), None
+    )
+    solve = NormalEquations.of(columns, r.dtype).solve
+    return problem.adjoint(solve(r)) if m <= n else solve(problem.adjoint(r))

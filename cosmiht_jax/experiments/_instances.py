@@ -14,6 +14,7 @@ from .._driver import solve
 from .._inputs import TOLERANCE, check_setting
 from .._numerics import divide, matmul, norm
 from .._solvers.base import Solver
+from .._tracing import is_traced
 
 
 class Instance(NamedTuple):
@@ -25,6 +26,8 @@ class Instance(NamedTuple):
 
     def oracle(self, k: int) -> Array:
         """x̂, the least-squares fit of y on the true support, which has `k` entries."""
+        if not is_traced(count := jnp.count_nonzero(self.x)) and count != k:
+            raise ValueError(f"x has {count} nonzeros, not k={k}. Pass its true count.")
         support = jnp.nonzero(self.x, size=k)[0]
         fit = jnp.linalg.lstsq(self.A[:, support], self.y)[0]
         return jnp.zeros_like(self.x).at[support].add(fit)
@@ -59,6 +62,10 @@ def _draw(key: Array, m: int, n: int, k: int, sigma: ArrayLike) -> Instance:
 def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:
     """‖x − reference‖/‖reference‖ along the last axis. Against x̂ it is the paper's "MSE"."""
     x, reference = as_numbers(x, "x") * 1.0, as_numbers(reference, "reference") * 1.0
+    if not x.ndim or x.shape[-1:] != reference.shape[-1:]:
+        raise ValueError(
+            f"The shapes {x.shape} and {reference.shape} differ. Pass signals as rows."
+        )
     error = norm(x - reference, axis=-1)
     return divide(error, norm(reference, axis=-1), otherwise=jnp.where(error == 0, 0, jnp.inf))
 

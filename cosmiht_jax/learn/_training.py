@@ -1,5 +1,6 @@
 """The loss, and a training loop on optax."""
 
+import contextlib
 import dataclasses
 import inspect
 import warnings
@@ -65,7 +66,7 @@ def fit(
 
     Args:
         signals: examples of x as the rows of an array, or a function `signals(key, count)` that
-            returns `count` new rows. A function of the key alone may return one signal or rows.
+            returns `count` new rows. One that needs only the key may return one signal or rows.
         k: an upper bound on the nonzeros of a signal.
         snr_db: noise of deviation std(Ax)·10^(−snr_db/20) is added to each signal's measurements.
         optimizer: by default Adam with a cosine decay, on clipped gradients.
@@ -75,7 +76,7 @@ def fit(
     """
     solver, key = init(A, layers=layers, snr_db=snr_db), as_key(key)
     steps, batch_size = as_count(steps, "steps"), as_count(batch_size, "batch_size")
-    operator = as_matrix(A)
+    operator = jax.tree.map(jnp.asarray, jax.device_get(as_matrix(A)))  # whole, if it was sharded
     draw = _sampler(signals, batch_size, operator.shape[1])
     y = (operator @ draw(key).T).T
     problem = make_request(operator, y, k, solver, None, None, None, None, 0).problem
@@ -149,9 +150,18 @@ def _sampler(signals: Any, count: int, n: int) -> Callable[[Array], Array]:
             raise ValueError("signals contains NaN or infinity. Drop those rows.")
         return lambda key: examples[jax.random.randint(key, (count,), 0, len(examples))]
     try:
-        inspect.signature(signals).bind("key", count)
+        inspect.signature(signals).bind("key")
     except TypeError:
-        if as_numbers(signals(jax.random.key(0)), "signals").ndim != 1:
-            return lambda key: checked(signals(key))
-        return lambda key: checked(jax.vmap(signals)(jax.random.split(key, count)))
-    return lambda key: checked(signals(key, count))
+        return lambda key: checked(signals(key, count))
+    if as_numbers(signals(jax.random.key(0)), "signals").ndim != 1:
+        return lambda key: checked(signals(key))
+
+    def one_by_one(key: Array) -> Array:
+        keys = jax.random.split(key, count)
+        # A function that draws with NumPy cannot be traced, or gives every row the same draw.
+        with contextlib.suppress(TypeError):
+            if jnp.any((rows := checked(jax.vmap(signals)(keys))) != rows[0]):
+                return rows
+        return checked([signals(key) for key in keys])
+
+    return one_by_one

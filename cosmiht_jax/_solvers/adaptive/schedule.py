@@ -68,6 +68,7 @@ class AdaptiveCoSMIHT(Solver):
     ) -> Progress:
         stages = Stages(problem, x0, loop)
         attempts = self._attempts(stages)
+        factor = self._escalates or x0 is not None
         branches = list(dict.fromkeys(stage for stage, _ in attempts))
 
         def attempt(carry: tuple[Best, Progress], entry: Array) -> tuple[Any, None]:
@@ -76,12 +77,10 @@ class AdaptiveCoSMIHT(Solver):
 
             def search_and_lock() -> tuple[Best, Progress]:
                 ran, (candidate, after) = lax.switch(entry[0], branches, entry[1], wanted, *carry)
-                fit = partial(
-                    lock, stages.fitting, stages.A.scale, candidate, best, self._escalates
-                )
+                fit = partial(lock, stages.fitting, stages.A.scale, candidate, best, factor)
                 new = loop.when(ran, fit, best, stages.A.A, stages.blocks_in_cache)
                 after = loop.amend(problem, after, stages.view(new))
-                return new, select(ran & (after.iterations > 0), after, progress)
+                return new, select(ran, after, progress)
 
             return lax.cond(anywhere(wanted), search_and_lock, lambda: carry), None
 

@@ -70,7 +70,8 @@ class Stages:
 
     def refit(self, _: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         """A warm start that fits badly may still have the right support."""
-        return wanted, (_nothing(progress)._replace(z=self.given), progress)
+        counted = progress._replace(iterations=progress.iterations + 1)
+        return wanted, (_nothing(progress)._replace(z=self.given), counted)
 
     def sprint(self, _: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
