@@ -75,7 +75,7 @@ def find_body(rows: list[Row], hints: Hints) -> tuple[list[Row], list[Row]]:
 def _is_numeric_header(row: Row, below: list[Row], hints: Hints) -> bool:
     cells = row.cells[: _width(row)]
     corner = not is_number(cells[0])
-    if corner and cells[0].lower() in _INDEX_NAMES:
+    if corner and cells[0].lower() in _INDEX_NAMES and cells[0] != below[0].cells[0]:
         labels = [r.cells[0] for r in below]
         return all(map(_is_word, labels)) or (
             (_counts(cells[1:]) or _counts(labels)) and all(labels)
