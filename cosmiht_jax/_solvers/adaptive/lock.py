@@ -86,6 +86,8 @@ def lock(
     margin = jnp.where(candidate.greedy & trusted & (problem._budget > FEW), _DECISIVE, 1)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
     slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
+    # A fit that has not settled can gain a little by drifting along dependent columns.
+    margin *= jnp.where(solved, 1, 0.999)
     better = misfit <= margin * best.misfit + slack
     best = best._replace(trusted=trusted, coherent=best.coherent | candidate.coherent)
     return select(better, best._replace(x=x, misfit=misfit, verdict=verdict, solved=solved), best)
