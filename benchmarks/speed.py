@@ -1,10 +1,12 @@
 """The default call against SPAMS and scikit-learn. Each ratio is the peer's time over ours.
 
-python benchmarks/speed.py [headline] [prepared] [noisy] [hard]
+python benchmarks/speed.py [exact] [noisy] [hard]
 """
 
 import sys
 import warnings
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +18,13 @@ from timing import hardware, header, medians, row
 import cosmiht_jax as cj
 
 SIZES = [(256, 1000, 52, 1), (256, 1000, 52, 1024), (2000, 8000, 400, 1), (2000, 8000, 400, 32)]
+HARD_SIZES = [(256, 1000, 82, 1), (256, 1000, 82, 1024)]
+
+
+def score(x: Any, X: np.ndarray, noisy: bool) -> str:
+    x = x.toarray().T if hasattr(x, "toarray") else np.asarray(x).reshape(X.shape)
+    errors = np.linalg.norm(x - X, axis=1) / np.linalg.norm(X, axis=1)
+    return f"{np.mean(-20 * np.log10(errors)):.1f} dB" if noisy else f"{np.mean(errors < 1e-3):.0%}"
 
 
 def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> None:
@@ -23,54 +32,38 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> No
     A, X = problems.matrix("gaussian", rng, m, n), problems.signals(rng, count, n, k)
     Y = problems.noisy(rng, X @ A.T, 40) if variant == "noisy" else X @ A.T
     A, Y = np.asfortranarray(A, dtype), np.asfortranarray(Y.T, dtype)
-    ours_A, ours_y = jax.device_put((A.copy("C"), Y.T if count > 1 else Y[:, 0]))
-    ours_A = cj.prepare(ours_A) if variant == "prepared" else ours_A
+    our_A, our_y = jax.device_put((A.copy("C"), Y.T if count > 1 else Y[:, 0]))
     # SPAMS stops early at random in single precision unless eps and lambda1 are given.
+    spams_omp = partial(spams.omp, Y, A, L=k, eps=0.0, lambda1=0.0, numThreads=-1)
     calls = {
-        "ours": lambda: cj.solve(ours_A, ours_y, k).x,
-        "SPAMS": lambda: spams.omp(Y, A, L=k, eps=0.0, lambda1=0.0, numThreads=-1),
+        "ours": lambda: cj.solve(our_A, our_y, k).x,
+        "SPAMS": spams_omp,
         "scikit-learn": lambda: orthogonal_mp(A, Y, n_nonzero_coefs=k, precompute=count > 1).T,
     }
     if variant == "hard":
-        calls["SPAMS, error bound"] = lambda: spams.omp(
-            Y, A, L=m, eps=1e-8, lambda1=0.0, numThreads=-1
-        )
+        calls["error bound"] = partial(spams_omp, L=m, eps=1e-8)
+    if variant == "exact":
+        prepared = cj.prepare(our_A)
+        calls["prepared"] = lambda: cj.solve(prepared, our_y, k).x
 
-    answers = {}
+    scores: dict[str, str] = {}
     times = medians(
-        {
-            name: lambda n=name, c=call: answers.update({n: c()}) or answers[n]
-            for name, call in calls.items()
-        }
+        calls, seen=lambda name, x: scores.update({name: score(x, X, variant == "noisy")})
     )
-
-    def recovered(name: str) -> str:
-        x = answers[name]
-        x = x.toarray().T if hasattr(x, "toarray") else np.asarray(x).reshape(X.shape)
-        errors = np.linalg.norm(x - X, axis=1) / np.linalg.norm(X, axis=1)
-        if variant == "noisy":
-            return f"{np.mean(-20 * np.log10(errors)):.1f} dB"
-        return f"{np.mean(errors < 1e-3):.0%}"
-
-    ours = f"{1e3 * times['ours']:.3g} ms ({recovered('ours')})"
-    peers = [f"{times[n] / times['ours']:.3g} ({recovered(n)})" for n in list(calls)[1:]]
-    row(f"{m}×{n}, {k}, {count}", np.dtype(dtype).name, ours, *peers)
+    cells = [f"{1e3 * times['ours']:.4g} ms ({scores['ours']})"]
+    for name in list(calls)[1:]:
+        ratio = times["SPAMS"] / times[name] if name == "prepared" else times[name] / times["ours"]
+        cells.append(f"{ratio:.3g} ({scores[name]})")
+    row(f"{m}×{n}, {k}, {count}", np.dtype(dtype).name, *cells)
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
     print(hardware())
-    for variant in sys.argv[1:] or ["headline", "prepared", "noisy", "hard"]:
-        hard = variant == "hard"
-        header(
-            f"{variant}: M×N, K, signals",
-            "dtype",
-            "ours",
-            "SPAMS",
-            "scikit-learn",
-            *["SPAMS, error bound"] * hard,
-        )
-        for size in [(256, 1000, 82, 1), (256, 1000, 82, 1024)] if hard else SIZES:
+    extra = {"exact": ["SPAMS, ours prepared"], "noisy": [], "hard": ["SPAMS, error bound"]}
+    for variant in sys.argv[1:] or extra:
+        header("M×N, K, signals", "dtype", "ours", "SPAMS", "scikit-learn", *extra[variant])
+        for size in HARD_SIZES if variant == "hard" else SIZES:
             for dtype in (np.float32, np.float64):
                 with jax.enable_x64(dtype is np.float64):
                     compare(*size, dtype, variant)

@@ -23,10 +23,14 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def medians(calls: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
-    """Each call's median time after a warm-up, with the calls taking turns."""
-    for call in calls.values():
-        seconds(call)
+def medians(
+    calls: dict[str, Callable[[], Any]],
+    rounds: int = 3,
+    seen: Callable[[str, Any], None] = lambda name, value: None,
+) -> dict[str, float]:
+    """Each call's median time, with the calls taking turns. `seen` gets the results of a warm-up."""
+    for name, call in calls.items():
+        seen(name, jax.block_until_ready(call()))
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():

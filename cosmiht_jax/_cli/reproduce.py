@@ -53,6 +53,7 @@ def run(options: argparse.Namespace) -> int:
     with contextlib.suppress(RuntimeError):
         if not options.quick and "device_count" not in os.environ.get("XLA_FLAGS", ""):
             jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 10))
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its threads fight the devices
     with jax.enable_x64(True):
         _reproduce(QUICK if options.quick else PAPER, jax.random.key(options.seed), folder)
     return 0
