@@ -28,7 +28,7 @@ def medians(
     rounds: int = 3,
     seen: Callable[[str, Any], None] = lambda name, value: None,
 ) -> dict[str, float]:
-    """Each call's median time, with the calls taking turns. `seen` gets the results of a warm-up."""
+    """Each call's median time, with the calls taking turns. `seen` gets each warm-up result."""
     for name, call in calls.items():
         seen(name, jax.block_until_ready(call()))
     times: dict[str, list[float]] = {name: [] for name in calls}

@@ -48,7 +48,7 @@ def test_iterates_follow_the_transcription(name, dtype):
         follow(SOLVERS[name], TRANSCRIPTIONS[name], A, y, 25)
 
 
-@pytest.mark.parametrize(("dtype", "r"), [(float, 10), (float, 20), (complex, 10)])
+@pytest.mark.parametrize(("dtype", "r"), [(float, 10), (float, 3), (complex, 10)])
 def test_cosmiht_follows_algorithm_2_across_retunings(dtype, r):
     for seed in range(4):
         A, _, y = problem(seed, k=10, dtype=dtype, sigma=0.01)
