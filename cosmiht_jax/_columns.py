@@ -118,6 +118,7 @@ class NormalEquations:
 
     @staticmethod
     def of(columns: Columns, dtype: Any, scale: Array | None = None) -> "NormalEquations":
+        """`dtype` is the precision of the factor, which may be below that of the solve."""
         if columns.block is None:
             ones = jnp.ones(len(columns.indices), real_dtype(dtype))
             return NormalEquations(columns, ones if scale is None else columns.gather(scale), None)
@@ -126,7 +127,12 @@ class NormalEquations:
             divide(columns.used, norm(block, axis=1)) if scale is None else columns.gather(scale)
         )
         # Fused with the scaling, the product runs at half the speed.
-        unit = lax.optimization_barrier(block.T * scale)
+        unit = block.T * scale
+        precision = real_dtype(dtype)
+        unit = unit.astype(
+            jnp.promote_types(precision, "complex64") if jnp.iscomplexobj(unit) else precision
+        )
+        unit = lax.optimization_barrier(unit)
         gram = matmul(unit.conj().T, unit)
         # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
         ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)

@@ -115,3 +115,9 @@ def test_dependent_columns_get_moderate_coefficients(dtype, x64):
         result, best = cj.solve(A, y, 6), np.linalg.lstsq(np.c_[X, np.ones(50)], y)[1][0]
         assert result.converged and np.abs(result.x).max() < 1e3
         assert result.residual_norm**2 < 1.001 * best
+
+
+def test_a_large_fit_keeps_double_precision(x64):
+    A, x, y = problem(0, 900, 1500, 150, complex)
+    result = cj.solve(A, y, 150)
+    assert result.converged and error(result.x, x) < 1e-13

@@ -17,6 +17,7 @@ DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
 """Verdicts: search on; only the weakest entries may be wrong; stop."""
 
 _QUICK_STEPS = 40
+_LARGE_BLOCK = 2**17
 FEW = 16
 """Up to this k, the support of least residual is the goal even under noise."""
 _DECISIVE = 0.6
@@ -58,9 +59,12 @@ def solve_on(
     def factored() -> Fit:
         return NormalEquations.of(columns, start.dtype, scale).fit(problem.y)
 
-    if scale.dtype == jnp.float64:  # three times the steps cost more than the factorisation
+    if scale.dtype != jnp.float64:
+        found = plain.fit(problem.y, start, limit=jnp.where(candidate.trusted, _QUICK_STEPS, 0))
+    elif columns.block.size > _LARGE_BLOCK:  # a rough factor takes half the time, and mostly serves
+        found = NormalEquations.of(columns, jnp.float32, scale).fit(problem.y, limit=jnp.int32(8))
+    else:  # three times the steps cost more than the factorisation
         return factored()
-    found = plain.fit(problem.y, start, limit=jnp.where(candidate.trusted, _QUICK_STEPS, 0))
     return when(~found.settled, factored, found) if factor else found
 
 
