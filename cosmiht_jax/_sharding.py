@@ -37,7 +37,7 @@ def sharded_like_columns(compute: Callable[[Operator], T], A: Operator) -> T:
     specs = jax.tree.map(spec, jax.eval_shape(compute, plain))
 
     @jax.jit
-    def automatic(A: Operator) -> T:
+    def automatic(A: Operator) -> Any:
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(compute, out_sharding=specs)(A)
 
