@@ -29,7 +29,8 @@ def omp(A: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
 
 
 def abess(A: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
-    return LinearRegression(support_size=[k], fit_intercept=False).fit(A, y).coef_
+    scale = 1e6 / np.linalg.norm(y)  # it stops at an absolute gain, too soon on a small y
+    return LinearRegression(support_size=[k], fit_intercept=False).fit(A, scale * y).coef_ / scale
 
 
 def l1(A: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
