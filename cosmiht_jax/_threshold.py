@@ -8,6 +8,9 @@ from jax.typing import ArrayLike
 from ._checks import as_count, as_numbers
 from ._tracing import select, when
 
+_CLEARANCE = 1024
+"""In units of the last place."""
+
 
 def count(mask: Array) -> Array:
     """The number of true entries of a vector."""
@@ -46,8 +49,10 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
     start = (jnp.zeros_like(top), top, jnp.int32(0))
     if guess is not None:
         # The level lies between the best score outside k guessed entries and the worst inside.
-        low = jnp.maximum(jnp.min(jnp.where(guess, bits, top)) - 1, 0)
+        # It keeps clear of both, since the compiler may recompute a score with another rounding.
+        low = jnp.maximum(jnp.min(jnp.where(guess, bits, top)) - _CLEARANCE - 1, 0)
         high = jnp.max(jnp.where(guess, 0, bits))
+        high = jnp.minimum(high, jnp.iinfo(integer).max - _CLEARANCE) + _CLEARANCE
         start = select(count(guess) == k, (low, high, count(bits > high)), start)
     _, level, above = lax.while_loop(unsettled, halve, start)
 

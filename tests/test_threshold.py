@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import problem
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -34,3 +35,15 @@ def test_rows_integers_and_complex_numbers():
 def test_a_bad_k_is_refused(k):
     with pytest.raises((TypeError, ValueError), match="k"):
         cj.hard_threshold([1.0, 2.0, 3.0], k)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_every_iterate_has_exactly_k_nonzeros(dtype):
+    for seed in range(20):
+        A, _, y = problem(seed, k=10, dtype=dtype, sigma=0.05)
+        options = {"max_iterations": 30, "rtol": 0, "history": nonzeros}
+        assert (cj.solve(A, y, 10, solver=cj.IHT(0.4), **options).history == 10).all()
+
+
+def nonzeros(state):
+    return (state.x != 0).sum()
