@@ -12,6 +12,7 @@ from jax import Array, lax
 from ._numerics import norm, real_dtype
 from ._problem import Problem
 from ._result import History, Status
+from ._threshold import count
 from ._tracing import anywhere, crowded, packs, pytree, select, static, when, when_packed
 
 T = TypeVar("T")
@@ -68,6 +69,11 @@ class Loop:
     def running(self, progress: Progress) -> Array:
         return (progress.status == Status.MAX_ITERATIONS.value) & (progress.iterations < self.limit)
 
+    @property
+    def watches(self) -> bool:
+        """Whether the caller asked for anything that reads x after each step."""
+        return bool(self.history) or self.rtol is not None or self.atol is not None
+
     def tolerance(self, size: Array, rtol: float) -> Array:
         """atol + rtol·size, or −1, which no step meets, if both are 0."""
         relative = jnp.asarray(rtol if self.rtol is None else self.rtol, size.dtype)
@@ -92,14 +98,14 @@ class Loop:
         """Iterate a stage: a scan over blocks of steps, so that a finished run skips few."""
 
         def active(carry: tuple[T, Progress]) -> Array:
-            going = self.running(carry[1]) & ~stage.ended(carry[0])
+            going = self._active(stage, carry)
             return going if paused is None else going & ~paused(carry)
 
         def advance(carry: tuple[T, Progress]) -> tuple[T, Progress]:
             state, old = stage.step(carry[0]), carry[1]
             view = stage.view(state)
             status, iterations = stage.verdict(old.x, view), old.iterations + 1
-            changed = jnp.any((view.x != 0) != (old.x != 0))
+            changed = _support_changed(old.x, view.x)
             lock_in = jnp.where(changed, iterations, old.lock_in)
             new = Progress(
                 view.x, status, iterations, lock_in, None, old.x if self.history else None
@@ -141,8 +147,7 @@ class Loop:
         if self.differentiable or not packs():
             return self.run(problem, stage, state, start)
 
-        def active(carry: tuple[T, Progress]) -> Array:
-            return self.running(carry[1]) & ~stage.ended(carry[0])
+        active = partial(self._active, stage)
 
         def one_round(carry: tuple[T, Progress]) -> tuple[T, Progress]:
             def paused(now: tuple[T, Progress]) -> Array:
@@ -155,7 +160,7 @@ class Loop:
 
     def amend(self, problem: Problem, progress: Progress, view: Any) -> Progress:
         """Replace the outcome of the last iteration, as a refit does."""
-        changed = jnp.any((view.x != 0) != (progress.x != 0))
+        changed = _support_changed(progress.x, view.x)
         lock_in = jnp.where(changed, progress.iterations, progress.lock_in)
         rows = progress.rows
         if progress.previous is not None:
@@ -168,6 +173,9 @@ class Loop:
             rows = _overwrite(rows, jnp.arange(self.limit) >= progress.iterations - 1, row)
         return progress._replace(x=view.x, lock_in=lock_in, rows=rows)
 
+    def _active(self, stage: Stage, carry: tuple[Any, Progress]) -> Array:
+        return self.running(carry[1]) & ~stage.ended(carry[0])
+
     def _row(self, problem: Problem, previous: Array, view: Any) -> Any:
         if callable(self.history):
             return jax.tree.map(jnp.asarray, self.history(view))
@@ -179,8 +187,12 @@ class Loop:
             step_norm=norm(view.x - previous),
             mu=jnp.asarray(getattr(view, "mu", 0), real),
             beta=jnp.asarray(getattr(view, "beta", 0), real),
-            support_changed=jnp.any((view.x != 0) != (previous != 0)),
+            support_changed=_support_changed(previous, view.x),
         )
+
+
+def _support_changed(old: Array, new: Array) -> Array:
+    return count((old != 0) != (new != 0)) > 0  # twice as fast as `any` on a CPU
 
 
 def _skipping(advance: Callable[[Any], Any], active: Callable[[Any], Array], like: Any) -> Any:

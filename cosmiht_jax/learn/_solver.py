@@ -14,8 +14,7 @@ from .._inputs import check_setting
 from .._numerics import abs2, divide, matmul, norm, real_dtype
 from .._prepare import Prepared
 from .._problem import Problem
-from .._solvers.adaptive.gate import gate
-from .._solvers.adaptive.search import signal_variance
+from .._solvers.adaptive.gate import gate, signal_variance
 from .._solvers.base import Range, Solver
 from .._tracing import pytree, static
 from ..operators._base import Dense, Operator, as_operator

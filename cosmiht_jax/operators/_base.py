@@ -1,6 +1,7 @@
 """The operator protocol, its algebra, and stored matrices."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, ClassVar
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._checks import as_count, as_numbers
-from .._numerics import divide, matmul, norm, sqrt
-from .._tracing import when
+from .._numerics import abs2, divide, matmul, norm, sqrt
+from .._tracing import packs, when
 
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+_BEYOND_CACHE = 2**21
+"""Entries."""
 
 
 class Operator:
@@ -162,7 +165,9 @@ class Dense(Operator):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def _forward(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
+        y = matmul(self.matrix, x)
+        # Under `vmap` the compiler would swap the factors, and then repack a large A each time.
+        return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y
 
     def _adjoint(self, r: Array) -> Array:
         # Inside a loop, `matrix.T @ r` would transpose the matrix every time.
@@ -172,10 +177,20 @@ class Dense(Operator):
         return self.matrix
 
     def _column_norms(self, dtype: Any) -> Array:
-        squares = jnp.einsum("ij,ij->j", self.matrix.conj(), self.matrix, precision="highest").real
+        squares = _column_energies(self.matrix)
         # The careful norm reads the matrix twice more, so it is kept for extreme scales.
         extreme = jnp.any((squares < 1e-25) | (squares > 1e25))
         return when(extreme, lambda: norm(self.matrix, axis=0), sqrt(squares))
+
+
+def _column_energies(matrix: Array) -> Array:
+    if matrix.size <= _BEYOND_CACHE or len(matrix) < 16 or not packs():
+        return jnp.sum(abs2(matrix), axis=0)
+    # In double precision a CPU would first store all the squares, which takes five times as long.
+    rows = len(matrix) // 16
+    folded = reduce(jnp.add, (abs2(matrix[i * rows : (i + 1) * rows]) for i in range(16)))
+    rest = jnp.sum(abs2(matrix[16 * rows :]), axis=0)
+    return matmul(jnp.ones(rows, rest.dtype), folded) + rest
 
 
 class Sparse(Operator):

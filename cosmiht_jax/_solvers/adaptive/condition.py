@@ -31,6 +31,8 @@ class Conditioning(NamedTuple):
     rounded: Array | None
     """A with unit columns in single precision, where such a copy pays."""
     whitening: Whitening | None = None
+    gram: Array | None = None
+    """AᴴA for unit columns, where a large batch shares it."""
 
     def unit(self) -> Operator:
         """A with unit columns. Scaling the vectors saves a copy of the matrix."""
@@ -47,6 +49,12 @@ class Conditioning(NamedTuple):
         # The barrier keeps the compiler from redoing either inside a loop.
         transposed, rounded = lax.optimization_barrier((matrix.T, _rounded(matrix, self.scale)))
         return self._replace(A=Dense(matrix, transposed), rounded=rounded)
+
+    def with_gram(self) -> "Conditioning":
+        if not isinstance(self.A, Dense):
+            return self
+        unit = lax.optimization_barrier(lax.stop_gradient(self.A.matrix * self.scale))
+        return self._replace(gram=matmul(unit.conj().T, unit))
 
 
 def single(dtype: Any) -> Any:

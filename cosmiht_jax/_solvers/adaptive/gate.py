@@ -1,5 +1,6 @@
 """The gate: a soft form of H_K that knows how noisy its input is."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,30 @@ from ..._structure import NonNegative
 
 FLOOR = 1e-12
 """The least variance, relative to the signal's, that single precision can resolve."""
-_SURE = 0.995
+_SURE = math.log(200)
+"""The log-odds from which a unit counts as nonzero."""
 
 
 class Gated(NamedTuple):
     x: Array
     slope: Array
     """The sum of ∂x/∂z over a channel, from which the searches tune their momentum."""
-    sure: Array
-    """A mask of the units that are almost surely nonzero."""
+
+
+class _Belief(NamedTuple):
+    odds: Array
+    """Each unit's log-odds of being nonzero."""
+    shrink: Array
+    """The share of z that is x, in a nonzero entry."""
+    surprise: Array
+    """|z|² over the noise, times `shrink`."""
+
+
+def signal_variance(problem: Problem, total: Array) -> Array:
+    """The variance of a nonzero entry, if the energy of x is `total`."""
+    channels = problem.y.size // problem.y.shape[-1]
+    share = problem._budget / problem._structure._units(problem.A.shape[1])
+    return total / jnp.asarray(channels * share * problem.A.shape[1], total.dtype)
 
 
 def gate(
@@ -31,21 +47,30 @@ def gate(
     `noise` and `signal` are variances. `noise` may differ from column to column. `bias` is
     added to the prior log-odds of a nonzero.
     """
+    z = problem._structure._project(z)
+    odds, shrink, surprise = _believe(problem, z, noise, signal, bias)
+    p = problem._structure._spread(jax.nn.sigmoid(odds))
+    # The `where` keeps these terms out of the CPU's fused sum, which takes three times as long.
+    slopes = jnp.where(p == 0, 0, p * shrink * (1 + (1 - p) * surprise))
+    return Gated(p * shrink * z, jnp.sum(slopes) * (z.shape[-1] / z.size))
+
+
+def sure_units(problem: Problem, z: Array, noise: Array, signal: Array) -> Array:
+    """A mask of the units that the gate takes to be almost surely nonzero."""
+    return _believe(problem, problem._structure._project(z), noise, signal, 0.0).odds > _SURE
+
+
+def _believe(
+    problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float
+) -> _Belief:
     structure, real = problem._structure, real_dtype(z.dtype)
-    units = structure._units(z.shape[-1])
-    density = jnp.minimum(jnp.asarray(problem._budget, real) / units, 0.5)
+    density = jnp.minimum(jnp.asarray(problem._budget, real) / structure._units(z.shape[-1]), 0.5)
+    prior = jnp.log(density / (1 - density)) + bias
+    if isinstance(structure, NonNegative):
+        prior += math.log(2)
     half = 1.0 if jnp.iscomplexobj(z) else 0.5  # half the real dimensions of an entry
     noise = jnp.maximum(noise, FLOOR * signal)
     shrink = signal / (signal + noise)
-    prior = jnp.log(density / (1 - density)) + bias
-    if isinstance(structure, NonNegative):
-        z, prior = structure._project(z), prior + jnp.log(2.0).astype(real)
-
-    evidence = abs2(z) * (half * shrink / noise)
-    chance = jax.nn.sigmoid(
-        structure._pool(evidence + half * jnp.log(noise / (signal + noise))) + prior
-    )
-    p = structure._spread(chance)
-    slope = jnp.sum(p * shrink * (1 + (1 - p) * evidence / half)) * (z.shape[-1] / z.size)
-
-    return Gated(p * shrink * z, slope, chance > _SURE)
+    surprise = abs2(z) * (shrink / noise)
+    odds = structure._pool(half * (surprise + jnp.log(noise / (signal + noise)))) + prior
+    return _Belief(odds, shrink, surprise)

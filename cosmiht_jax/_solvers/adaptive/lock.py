@@ -1,23 +1,21 @@
 """Lock and verify: least squares on a support, and what its residual says about it."""
 
 import math
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._columns import Columns, Fit, NormalEquations
 from ..._numerics import abs2, divide, energy, epsilon
 from ..._problem import Problem
 from ..._threshold import count
 from ..._tracing import select, when
+from .condition import Conditioning
+from .fit import fit
 
 DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
 """Verdicts: search on; only the weakest entries may be wrong; stop."""
 
-_QUICK_STEPS = 40
-_LARGE_BLOCK = 2**17
 FEW = 16
 """Up to this k, the support of least residual is the goal even under noise."""
 _DECISIVE = 0.6
@@ -34,6 +32,12 @@ class Candidate(NamedTuple):
     coherent: Array
     """Whether it met columns so alike that a search may have been misled."""
 
+    @staticmethod
+    def of(
+        z: Array, *, trusted: Any = False, greedy: Any = False, coherent: Any = False
+    ) -> "Candidate":
+        return Candidate(z, jnp.bool_(trusted), jnp.bool_(greedy), jnp.bool_(coherent))
+
 
 class Best(NamedTuple):
     """The best fit so far, for a unit y, in the units of unit columns."""
@@ -47,34 +51,11 @@ class Best(NamedTuple):
     coherent: Array
 
 
-def solve_on(
-    problem: Problem, scale: Array, candidate: Candidate, factor: bool, columns: Columns
-) -> Fit:
-    """Tuned momentum on the k columns, from the search's end; a factorisation if that lags."""
-    plain = NormalEquations(columns, columns.gather(scale), None)
-    start = columns.gather(candidate.z * scale)
-    if columns.block is None:
-        return plain.fit(problem.y, start)
-
-    def factored() -> Fit:
-        return NormalEquations.of(columns, start.dtype, scale).fit(problem.y)
-
-    if scale.dtype != jnp.float64:
-        found = plain.fit(problem.y, start, limit=jnp.where(candidate.trusted, _QUICK_STEPS, 0))
-    elif columns.block.size > _LARGE_BLOCK:  # a rough factor takes half the time, and mostly serves
-        found = NormalEquations.of(columns, jnp.float32, scale).fit(problem.y, limit=jnp.int32(8))
-    else:  # three times the steps cost more than the factorisation
-        return factored()
-    return when(~found.settled, factored, found) if factor else found
-
-
-def lock(
-    problem: Problem, scale: Array, candidate: Candidate, best: Best, factor: bool = True
-) -> Best:
+def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, factor: bool) -> Best:
     """Fit y on the candidate's support, and keep the better of that and `best`."""
-    structure, (m, n), z = problem._structure, problem.A.shape, candidate.z
-    method = partial(solve_on, problem, scale, candidate, factor)
-    x, r, solved = problem._fit(_strongest(problem, z), problem._width(), method)
+    structure, (m, n), scale = problem._structure, problem.A.shape, A.scale
+    support = _strongest(problem, candidate.z)
+    x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted, factor)
     x, misfit, rounding = divide(x, scale), energy(r), epsilon(r.dtype)
     exact = solved & (misfit <= (20 * rounding) ** 2)
     # If k is too generous, the spare entries of an exact fit are rounding.
@@ -100,9 +81,13 @@ def lock(
 def _strongest(problem: Problem, z: Array) -> Array:
     """`problem._select` in a third of the code to compile. Float32 suffices for a unit y."""
     scores = problem._structure._scores(z).astype(jnp.float32)
-    values, units = lax.top_k(scores, problem.k)
-    kept = (values > 0) & (jnp.arange(problem.k) < problem._budget)
-    return problem._structure._spread(jnp.zeros(len(scores), bool).at[units].set(kept))
+
+    def ranked() -> Array:
+        values, units = lax.top_k(scores, problem.k)
+        kept = (values > 0) & (jnp.arange(problem.k) < problem._budget)
+        return jnp.zeros(len(scores), bool).at[units].set(kept)
+
+    return problem._structure._spread(when(count(scores > 0) > problem._budget, ranked, scores > 0))
 
 
 def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:

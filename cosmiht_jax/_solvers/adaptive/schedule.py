@@ -1,7 +1,6 @@
 """The default solver: the order of its attempts, and the scan over them."""
 
 import dataclasses
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,10 +11,10 @@ from ..._loop import Loop, Progress, status_of
 from ..._numerics import all_finite
 from ..._problem import Problem
 from ..._result import Status
-from ..._tracing import anywhere, pytree, select
+from ..._tracing import anywhere, packs, pytree, select
 from ..base import Solver
 from .condition import condition
-from .lock import VERIFIED, Best, lock
+from .lock import VERIFIED, Best
 from .stages import EARLY, FROM_BEST, IN_GAIN_ORDER, IN_OMP_ORDER, TACTICS, Stages
 
 
@@ -38,9 +37,13 @@ class AdaptiveCoSMIHT(Solver):
 
     def _condition(self, problem: Problem, signals: int) -> Problem:
         found = problem._prepared or condition(problem.A, problem.y.dtype)
+        gathered, n = signals * problem._width(), problem.A.shape[1]
         # Copies of A pay once a batch gathers more columns than A has.
-        if signals * problem._width() > problem.A.shape[1]:
+        if gathered > n:
             found = found.with_copies()
+        # A CPU multiplies matrices about a hundred times as fast, per entry, as it fits columns.
+        if packs() and signals >= 64 and 128 * gathered >= n * n:
+            found = found.with_gram()
         return dataclasses.replace(problem, _prepared=found)
 
     def _opening(self) -> Solver | None:
@@ -77,25 +80,25 @@ class AdaptiveCoSMIHT(Solver):
 
             def search_and_lock() -> tuple[Best, Progress]:
                 ran, (candidate, after) = lax.switch(entry[0], branches, entry[1], wanted, *carry)
-                fit = partial(lock, stages.fitting, stages.A.scale, candidate, best, factor)
-                new = loop.when(ran, fit, best, stages.A.A, stages.blocks_in_cache)
-                after = loop.amend(problem, after, stages.view(new))
+                new = stages.lock(ran, candidate, best, factor)
+                after = loop.amend(problem, after, stages.view(new.x))
                 return new, select(ran, after, progress)
 
             return lax.cond(anywhere(wanted), search_and_lock, lambda: carry), None
 
         body = jax.checkpoint(attempt, prevent_cse=False) if loop.differentiable else attempt
         entries = jnp.array([(branches.index(stage), number) for stage, number in attempts])
-        start = loop.start(problem, stages.view(stages.start), valid)
+        start = loop.start(problem, stages.view(stages.start.x), valid)
         (best, progress), _ = lax.scan(body, (stages.start, start), entries)
 
         exhausted = loop.running(progress) & best.solved & self._escalates
         settled = (
             (best.verdict == VERIFIED) | exhausted | (progress.status == Status.CONVERGED.value)
         )
-        fits = all_finite(progress.x)  # x can lie outside the range of the dtype
+        x = stages.answer(best.x)
+        fits = all_finite(x)  # x can lie outside the range of the dtype
         status = jnp.where(valid, status_of(converged=settled, diverged=~fits), progress.status)
-        return progress._replace(x=jnp.where(fits, progress.x, 0), status=status)
+        return progress._replace(x=jnp.where(fits, x, 0), status=status)
 
 
 @pytree

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..._loop import Loop, Progress, Stage, status_of
 from ..._numerics import divide, energy, norm
@@ -18,7 +19,8 @@ from ...operators._base import Dense
 from ..base import zero_signal
 from . import descent, exchange, search, whitened
 from .condition import Conditioning, single, whiten
-from .lock import DOUBTFUL, FEW, NEARLY, Best, Candidate
+from .fit import blocks_in_cache
+from .lock import DOUBTFUL, FEW, NEARLY, Best, Candidate, lock
 
 TACTICS = (whitened.Tactic(0.6, 0.8, 15), whitened.Tactic(0.35, 1.0, 15))
 EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER = range(4)
@@ -36,6 +38,13 @@ class Iterate(NamedTuple):
     beta: Array
 
 
+class _Method(NamedTuple):
+    start: Callable[[], Any]
+    step: Callable[[Any], Any]
+    view: Callable[[Any], Iterate]
+    candidate: Callable[[Any], Candidate]
+
+
 class Stages:
     """One signal's problem, with y at unit length, and a method for each stage."""
 
@@ -45,9 +54,6 @@ class Stages:
         self.matrix = self.A.A.matrix if isinstance(self.A.A, Dense) else None
         plain = type(caller._structure) in (Structure, NonNegative)
         self.can_exchange = plain and self.matrix is not None
-
-        block = caller.A.shape[0] * caller._width() * caller.y.dtype.itemsize
-        self.blocks_in_cache = 16 if self.matrix is None else min(max(2**21 // block, 1), 64)
 
         self.size = norm(caller.y)
         y = divide(caller.y, self.size)
@@ -64,34 +70,52 @@ class Stages:
             warm = self.start._replace(x=self.given, misfit=energy(self.unit.residual(self.given)))
             self.start = select(warm.misfit < self.start.misfit, warm, self.start)
 
-    def view(self, state: Any) -> Iterate:
-        mu, beta = (jnp.asarray(getattr(state, n, 0), self.size.dtype) for n in ("mu", "beta"))
-        return Iterate(state.x * self.A.scale * self.size, mu, beta)
+    def answer(self, x: Array) -> Array:
+        """x in the caller's units."""
+        return x * self.A.scale * self.size
+
+    def view(self, x: Array, mu: ArrayLike = 0, beta: ArrayLike = 0) -> Iterate:
+        """Where no history or tolerance reads x, the loop needs only its support."""
+        seen = self.answer(x) if self.loop.watches else x != 0
+        return Iterate(seen, jnp.asarray(mu, self.size.dtype), jnp.asarray(beta, self.size.dtype))
 
     def refit(self, _: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         """A warm start that fits badly may still have the right support."""
-        counted = progress._replace(iterations=progress.iterations + 1)
-        return wanted, (_nothing(progress)._replace(z=self.given), counted)
+        assert self.given is not None
+        return wanted, (
+            Candidate.of(self.given),
+            progress._replace(iterations=progress.iterations + 1),
+        )
 
     def sprint(self, _: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
-        first = search.start(problem, best.x.astype(problem.y.dtype))
-        stage = self._stage(partial(search.step, problem), wanted)
+
+        def view(state: search.Search) -> Iterate:
+            return self.view(search.estimate(problem, state), 1, state.beta)
+
+        first = search.start(
+            problem, None if self.given is None else best.x.astype(problem.y.dtype)
+        )
+        stage = self._stage(partial(search.step, problem), view, wanted)
         state, end = self.loop.run_in_rounds(self.caller, stage, first, progress, piece=128)
-        return wanted, (self._found(state), end)
+        z = jnp.where(state.complete, search.estimate(problem, state), state.z)
+        return wanted, (Candidate.of(z.astype(best.x.dtype), trusted=state.stable), end)
 
     def whitened(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         problem = self.searching
         tactic = jax.tree.map(lambda *values: jnp.array(values, jnp.float32)[variant], *TACTICS)
-        first = partial(whitened.start, problem, best.x.astype(problem.y.dtype))
         if self.matrix is None:
             correct, even = whitened.implicit_correction(problem), True
         else:
             whitening = self.A.whitening or whiten(self.matrix, self.A.scale)
             correct, even = whitened.stored_correction(whitening, self.unit.y), whitening.even
-        step = partial(whitened.step, problem, correct, tactic)
-        ran, (found, progress) = self._run(wanted, first, step, progress, piece=32)
-        return ran, (found._replace(trusted=found.trusted & even), progress)
+        method = _Method(
+            partial(whitened.start, problem, best.x.astype(problem.y.dtype)),
+            partial(whitened.step, problem, correct, tactic),
+            lambda state: self.view(state.x, state.mu, state.beta),
+            lambda state: Candidate.of(state.z.astype(best.x.dtype), trusted=state.stable & even),
+        )
+        return self._run(method, wanted, progress, piece=32)
 
     def exchange(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         assert self.matrix is not None
@@ -101,42 +125,45 @@ class Stages:
         hopeful = ~best.trusted | best.coherent | (self.caller._budget <= FEW)
         affordable = progress.iterations + 2 * self.caller._budget < self.loop.limit
         wanted &= ~afresh | (hopeful & affordable)
-        first = partial(
-            exchange.start, self.unit, self.matrix, self.A.scale, (best.x != 0) & ~afresh
+        m = self.caller.A.shape[0]
+        method = _Method(
+            partial(exchange.start, self.unit, self.matrix, self.A.scale, (best.x != 0) & ~afresh),
+            partial(exchange.step, self.unit, variant == IN_OMP_ORDER),
+            lambda state: self.view(state.x),
+            lambda state: Candidate.of(
+                state.x, greedy=True, coherent=exchange.is_coherent(state, m)
+            ),
         )
-        step = partial(exchange.step, self.unit, variant == IN_OMP_ORDER)
-        return self._run(wanted, first, step, progress, piece=4)
+        return self._run(method, wanted, progress, piece=4)
 
     def descend(self, variant: Array, wanted: Array, best: Best, progress: Progress) -> Outcome:
         wanted &= (variant != EARLY) | (best.verdict == NEARLY)
-        first, step = partial(descent.start, self.unit, best.x), partial(descent.step, self.unit)
-        return self._run(wanted, first, step, progress, piece=32)
+        method = _Method(
+            partial(descent.start, self.unit, best.x),
+            partial(descent.step, self.unit),
+            lambda state: self.view(state.x, state.mu, state.beta),
+            lambda state: Candidate.of(state.x, greedy=True),
+        )
+        return self._run(method, wanted, progress, piece=32)
 
-    def _run(
-        self,
-        wanted: Array,
-        first: Callable[[], Any],
-        step: Callable[[Any], Any],
-        progress: Progress,
-        *,
-        piece: int,
-    ) -> Outcome:
+    def lock(self, wanted: Array, candidate: Candidate, best: Best, factor: bool) -> Best:
+        piece = blocks_in_cache(self.fitting) if self.A.gram is None else 128
+        run = partial(lock, self.fitting, self.A, candidate, best, factor)
+        return self.loop.when(wanted, run, best, self.A.A, piece)
+
+    def _run(self, method: _Method, wanted: Array, progress: Progress, *, piece: int) -> Outcome:
         def run() -> tuple[Candidate, Progress]:
-            state, end = self.loop.run(self.caller, self._stage(step, wanted), first(), progress)
-            return self._found(state), end
+            stage = self._stage(method.step, method.view, wanted)
+            state, end = self.loop.run(self.caller, stage, method.start(), progress)
+            return method.candidate(state), end
 
-        return wanted, self.loop.when(wanted, run, (_nothing(progress), progress), self.A.A, piece)
+        skipped = (Candidate.of(zero_signal(self.caller)), progress)
+        return wanted, self.loop.when(wanted, run, skipped, self.A.A, piece)
 
-    def _found(self, state: Any) -> Candidate:
-        no, dtype = jnp.bool_(False), self.caller.y.dtype
-        if isinstance(state, search.Search):
-            return Candidate(state.z.astype(dtype), state.stable, no, no)
-        swapped = isinstance(state, exchange.Exchange)
-        coherent = exchange.is_coherent(state, self.caller.A.shape[0]) if swapped else no
-        return Candidate(state.x, no, ~no, coherent)
-
-    def _stage(self, step: Callable[[Any], Any], wanted: Array) -> Stage:
-        return Stage(step, self._verdict, self.view, lambda s: s.ended | ~wanted, can_diverge=False)
+    def _stage(
+        self, step: Callable[[Any], Any], view: Callable[[Any], Any], wanted: Array
+    ) -> Stage:
+        return Stage(step, self._verdict, view, lambda s: s.ended | ~wanted, can_diverge=False)
 
     def _verdict(self, previous: Array, view: Iterate) -> Array:
         """Only a tolerance that the caller set stops the default solver before a verdict."""
@@ -146,8 +173,3 @@ class Stages:
         small = step <= self.loop.tolerance(norm(view.x), 0.0)
         # While the gate is shut, or after a move is undone, x stands still but has not settled.
         return status_of(converged=small & (step > 0) & (view.mu > 0))
-
-
-def _nothing(progress: Progress) -> Candidate:
-    no = jnp.bool_(False)
-    return Candidate(jnp.zeros_like(progress.x), no, no, no)

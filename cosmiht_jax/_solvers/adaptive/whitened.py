@@ -8,10 +8,10 @@ from jax import Array, lax
 from ..._columns import along_rows
 from ..._numerics import abs2, divide, energy, matmul, real_dtype
 from ..._problem import Problem
+from ..._threshold import count
 from ...operators._base import Dense
 from .condition import Whitening
-from .gate import gate
-from .search import Search, begin, judge, signal_variance
+from .gate import FLOOR, gate, signal_variance, sure_units
 
 
 class Tactic(NamedTuple):
@@ -33,29 +33,66 @@ class Correction(NamedTuple):
     variances: Array
 
 
-def start(problem: Problem, like: Array) -> Search:
-    zero, real = jnp.zeros_like(like), real_dtype(like.dtype)
-    return begin(problem, zero, (zero, jnp.zeros(2, real), jnp.zeros((), real)))
+class Whitened(NamedTuple):
+    x: Array
+    """The entries that the gate is sure of: at most k units."""
+    z: Array
+    """The dense estimate from which the lock takes its support."""
+    mu: Array
+    beta: Array
+    guess: Array
+    variances: Array
+    signal: Array
+    sure: Array
+    lowest: Array
+    """The lowest noise level so far, relative to the signal."""
+    stalled: Array
+    ended: Array
+    stable: Array
 
 
-def step(problem: Problem, correct: Any, tactic: Tactic, state: Search) -> Search:
+def start(problem: Problem, like: Array) -> Whitened:
+    x, zero = jnp.zeros_like(like), jnp.zeros((), real_dtype(like.dtype))
+    sure, no = jnp.zeros(problem._structure._units(x.shape[-1]), bool), jnp.bool_(False)
+    variances, lowest = jnp.zeros(2, zero.dtype), zero + jnp.inf
+    return Whitened(x, x, zero + 1, zero, x, variances, zero, sure, lowest, jnp.int32(0), no, ~no)
+
+
+def step(problem: Problem, correct: Any, tactic: Tactic, old: Whitened) -> Whitened:
     """A step on orthonormal rows, then the gate, then an extrapolation away from z.
 
     The extrapolation removes the gate's echo of its own input, as in vector approximate message
-    passing; β is the strength of that echo.
+    passing; β is the strength of that echo. The search ends when two consecutive supports of k
+    units match far above the noise, or when the noise reaches rounding, stops falling or blows up.
     """
-    guess, variances, signal = state.memory
-    found = correct(guess, variances)
-    z = guess + found.step
+    found = correct(old.guess, old.variances)
+    z, noise = old.guess + found.step, tactic.boldness * found.noise
     first = signal_variance(problem, found.error * z.size)
-    signal = jnp.where(signal > 0, signal, jnp.maximum(first, 1e-30))
-    gated = gate(problem, z, tactic.boldness * found.noise, signal)
+    signal = jnp.where(old.signal > 0, old.signal, jnp.maximum(first, 1e-30))
+    gated = gate(problem, z, noise, signal)
     beta = jnp.minimum(gated.slope / z.shape[-1], 0.95)
-    guess += tactic.damping * ((gated.x - beta * z) / (1 - beta) - guess)
-    memory = (guess, found.variances, signal)
-    mu = jnp.asarray(tactic.damping, beta.dtype)
+
     level = jnp.mean(found.noise) / signal
-    return judge(problem, state, z, gated, level, tactic.patience, mu=mu, beta=beta, memory=memory)
+    stable = level < 30 * old.lowest
+    stalled = jnp.where(level < 0.98 * old.lowest, 0, old.stalled + 1)
+    sure = sure_units(problem, z, noise, signal)
+    size = count(sure)
+    matched = (size == problem._budget) & (count(sure != old.sure) == 0) & (level < 1e-2)
+    sure = jnp.where(size <= problem._budget, sure, old.sure)
+    return Whitened(
+        x=jnp.where(problem._structure._spread(sure) & stable, gated.x, 0),
+        z=jnp.where(level < 1.5 * old.lowest, z, old.z),
+        mu=jnp.asarray(tactic.damping, beta.dtype),
+        beta=beta,
+        guess=old.guess + tactic.damping * ((gated.x - beta * z) / (1 - beta) - old.guess),
+        variances=found.variances,
+        signal=signal,
+        sure=sure,
+        lowest=jnp.where(stalled == 0, level, old.lowest),
+        stalled=stalled,
+        ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= tactic.patience),
+        stable=stable,
+    )
 
 
 def stored_correction(whitening: Whitening, y: Array) -> Any:
