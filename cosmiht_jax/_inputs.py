@@ -15,7 +15,7 @@ from ._problem import Problem
 from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
 from ._solvers.base import Range, Solver
 from ._structure import Joint, NonNegative, Structure
-from ._tracing import is_traced
+from ._tracing import Classes, is_traced
 from .operators._base import Dense, RealParts, as_operator, natural_dtype, with_precision
 
 TOLERANCE = Range(closed=True)
@@ -30,6 +30,7 @@ class Request(NamedTuple):
     key: Array | None
     rtol: Any
     atol: Any
+    classes: Classes
 
     @property
     def is_batch(self) -> bool:
@@ -63,7 +64,7 @@ def make_request(
     atol = None if isinstance(atol, int | float) and atol == 0 else atol
     problem = Problem(operator, y, k, structure, k, prepared)
     key = None if key is None else as_key(key)
-    return Request(problem, solver, _check_x0(x0, y, n), key, rtol, atol)
+    return Request(problem, solver, _check_x0(x0, y, n), key, rtol, atol, Classes.of(solver))
 
 
 def check_setting(name: str, value: Any, allowed: Range) -> None:

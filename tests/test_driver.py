@@ -1,15 +1,17 @@
 """Stopping, status, history, warm starts and solvers of one's own."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import error, problem
+from helpers import SOLVERS, error, problem
 
 import cosmiht_jax as cj
+from cosmiht_jax._inputs import make_request
 
 A, X, Y = problem()
 
@@ -110,3 +112,26 @@ class Own(cj.Solver):
 def test_a_solver_needs_only_init_and_step():
     ours, own = (cj.solve(A, Y, 7, solver=solver) for solver in (cj.IHT(), Own()))
     assert own.iterations == ours.iterations and error(own.x, ours.x) < 1e-6
+
+
+def test_no_solver_or_structure_can_be_taken_for_another():
+    """`jit` tells programs apart by tree structure, and by a hash that now and then collides."""
+    things = [*SOLVERS.values(), cj.AdaptiveCoSMIHT()._opening(), cj.NonNegative(), cj.Joint()]
+    for one, other in itertools.combinations(things, 2):
+        assert jax.tree.structure(one) != jax.tree.structure(other), (one, other)
+
+
+def test_own_solvers_with_like_fields_each_get_their_own_program():
+    def solver_of(size):
+        @jax.tree_util.register_dataclass
+        @dataclasses.dataclass(frozen=True)
+        class Own(cj.IHT):
+            def step(self, problem, state):
+                return state._replace(x=state.x.at[0].set(size))
+
+        return Own()
+
+    solvers = [solver_of(1), solver_of(2)]
+    assert [cj.solve(A, Y, 7, solver=solver).x[0] for solver in solvers] == [1, 2]
+    requests = [make_request(A, Y, 7, solver, None, None, None, None, 0) for solver in solvers]
+    assert jax.tree.structure(requests[0]) != jax.tree.structure(requests[1])
