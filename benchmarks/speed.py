@@ -1,9 +1,9 @@
 """The default call against SPAMS and scikit-learn. Each ratio is the peer's time over ours.
 
-python benchmarks/speed.py [exact] [noisy] [hard]
+python benchmarks/speed.py [exact] [noisy] [hard] [--seed N]
 """
 
-import sys
+import argparse
 import warnings
 from functools import partial
 from typing import Any
@@ -27,8 +27,8 @@ def score(x: Any, X: np.ndarray, noisy: bool) -> str:
     return f"{np.mean(-20 * np.log10(errors)):.1f} dB" if noisy else f"{np.mean(errors < 1e-3):.0%}"
 
 
-def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> None:
-    rng = np.random.default_rng(0)
+def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str, seed: int) -> None:
+    rng = np.random.default_rng(seed)
     A, X = problems.matrix("gaussian", rng, m, n), problems.signals(rng, count, n, k)
     Y = problems.noisy(rng, X @ A.T, 40) if variant == "noisy" else X @ A.T
     A, Y = np.asfortranarray(A, dtype), np.asfortranarray(Y.T, dtype)
@@ -59,11 +59,17 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str) -> No
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
-    print(hardware())
     extra = {"exact": ["SPAMS, ours prepared"], "noisy": [], "hard": ["SPAMS, error bound"]}
-    for variant in sys.argv[1:] or extra:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("variants", nargs="*", help=", ".join(extra))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if unknown := set(options.variants) - set(extra):
+        parser.error(f"unknown {', '.join(unknown)}; choose from {', '.join(extra)}")
+    print(hardware())
+    for variant in options.variants or extra:
         header("M×N, K, signals", "dtype", "ours", "SPAMS", "scikit-learn", *extra[variant])
         for size in HARD_SIZES if variant == "hard" else SIZES:
             for dtype in (np.float32, np.float64):
                 with jax.enable_x64(dtype is np.float64):
-                    compare(*size, dtype, variant)
+                    compare(*size, dtype, variant, options.seed)
