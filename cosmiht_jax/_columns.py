@@ -1,7 +1,5 @@
 """Least squares on a chosen set of columns."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -66,13 +64,6 @@ class Columns:
         if self.block is None:
             return self.gather(along_rows(self.operator._adjoint, r)).astype(r.dtype)
         return jnp.where(self.used, along_rows(Dense(self.block)._forward, r.conj()).conj(), 0)
-
-    def gram(self) -> Callable[[Array], Array]:
-        """Multiplication by A_SᴴA_S. For few stored columns, that matrix is worth forming."""
-        if self.block is None or len(self.used) > 256:
-            return lambda c: self.adjoint(self.forward(c))
-        block = lax.optimization_barrier(jnp.where(self.used, self.block.T, 0))
-        return partial(matmul, matmul(block.conj().T, block))
 
     def squared_frobenius_norm(self, dtype: Any) -> Array:
         """‖A_S‖²_F: exact, but for over 256 columns of an operator, where signs probe it."""

@@ -19,9 +19,10 @@ from ._numerics import norm
 from ._problem import column_mask, with_least_squares_derivative
 from ._result import Result, Status
 from ._sharding import with_automatic_sharding
+from ._solvers import coasting
 from ._solvers.base import Solver
 from ._structure import Joint, Structure
-from ._tracing import is_traced, when_packed
+from ._tracing import by_batch, is_traced, when_packed
 
 
 class Plan(NamedTuple):
@@ -172,13 +173,20 @@ def _with_signal_if(keep: Array, request: Request) -> Request:
     return request._replace(problem=dataclasses.replace(request.problem, y=y), x0=x0)
 
 
-def _iterate(plan: Plan, request: Request, valid: Array, *, differentiable: bool) -> Progress:
-    loop = Loop(request.rtol, request.atol, plan.limit, plan.history, differentiable)
+def _iterate(plan: Plan, request: Request, valid: Array, **manner: bool) -> Progress:
+    loop = Loop(request.rtol, request.atol, plan.limit, plan.history, **manner)
     return request.solver._run(request.problem, request.x0, as_key(request.key), loop, valid)
 
 
 def _iterate_fast(plan: Plan, request: Request, valid: Array) -> Progress:
-    run = partial(_iterate, plan, request, valid, differentiable=False)
+    run = partial(_iterate_packed, plan)
+    if request.solver._coasts() and coasting.pays(request.problem):
+        return by_batch(run, partial(run, coasts=True), request.problem.A, request, valid)
+    return run(request, valid)
+
+
+def _iterate_packed(plan: Plan, request: Request, valid: Array, coasts: bool = False) -> Progress:
+    run = partial(_iterate, plan, request, valid, coasts=coasts)
     problem, zero = request.problem, jnp.int32(0)
     x = jnp.zeros((*problem.y.shape[:-1], problem.A.shape[1]), problem.y.dtype)
     refused = Progress(x, jnp.int32(Status.INVALID_INPUT.value), zero, zero, None)

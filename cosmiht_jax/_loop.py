@@ -58,6 +58,8 @@ class Loop:
     limit: int = static()
     history: bool | Callable[[Any], Any] = static(default=False)
     differentiable: bool = static(default=False)
+    coasts: bool = static(default=False)
+    """Whether settled supports take their steps on K columns."""
 
     def start(self, problem: Problem, view: Any, valid: Array) -> Progress:
         status = jnp.where(valid, Status.MAX_ITERATIONS.value, Status.INVALID_INPUT.value)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,12 @@ from jax import Array, lax
 from ._columns import Columns, Fit, NormalEquations, along_rows
 from ._numerics import divide, norm
 from ._structure import NonNegative, Structure
-from ._tracing import pytree, static
-from .operators._base import Operator
+from ._tracing import pytree, static, when, when_packed
+from .operators._base import Dense, Operator
+
+T = TypeVar("T")
+
+_CACHE_BYTES = 2**21
 
 
 def column_mask(x: Array) -> Array:
@@ -37,6 +41,8 @@ class Problem:
     _budget: Array | int
     """k, or less along the path of `select_k`, which varies it without recompiling."""
     _prepared: Any = None
+    _differentiated: bool = static(default=True)
+    """False while the loop that has no derivative runs."""
 
     def forward(self, x: Array) -> Array:
         """Ax."""
@@ -77,6 +83,19 @@ class Problem:
 
     def _width(self, size: int | None = None) -> int:
         return self._structure._width(size or self.k, self.A.shape[1])
+
+    def _when_on_columns(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """`when`, for work on A_S. A batch shares none of that, so it is packed if it can be."""
+        if self._differentiated or not isinstance(self.A, Dense):
+            return when(condition, compute, otherwise)
+        return when_packed(condition, compute, otherwise, matrix=self.A, piece=1)
+
+    def _blocks_in_cache(self) -> int:
+        """How many signals can have their own copy of A_S in the cache."""
+        if not isinstance(self.A, Dense):
+            return 16
+        block = self.A.shape[0] * self._width() * self.y.dtype.itemsize
+        return min(max(_CACHE_BYTES // block, 1), 64)
 
     def _fit(
         self, support: Array, width: int, method: Callable[[Columns], Fit] | None = None

@@ -144,6 +144,21 @@ def when_packed(
     return layout.unflatten(packed(condition, list(traced.consts), fallback, matrix))
 
 
+def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:
+    """`usual(*rest)`, or `stacked(*rest)` in a `vmap` over `matrix`, and only then is it traced."""
+    usual = jax.jit(usual)  # traced once, for a signal and for its batch
+    choose = custom_vmap(lambda _, *rest: usual(*rest))
+
+    @choose.def_vmap
+    def _(size: int, batched: Any, _: object, *rest: Any) -> Any:
+        chosen = stacked if any(jax.tree.leaves(batched[0])) else usual
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched[1:]))
+        results = jax.vmap(chosen, axes, axis_size=size)(*rest)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return choose(matrix, *rest)
+
+
 def _run_packed(
     run: Callable[[list[Array]], list[Array]],
     inputs: list[Array],

@@ -13,6 +13,7 @@ from .._numerics import norm, real_dtype
 from .._problem import Problem
 from .._structure import Groups, Joint, NonNegative, Structure
 from .._tracing import when
+from . import coasting
 
 
 class Range(NamedTuple):
@@ -85,12 +86,17 @@ class Solver:
     def _limit(self, max_iterations: int) -> int:
         return max_iterations
 
+    def _coasts(self) -> bool:
+        """Whether `step` is MIHT's, at the state's μ and β, once a support has repeated."""
+        return False
+
     def _settled(self, state: Any, step: Array, tolerance: Array) -> Array:
         return step <= tolerance
 
     def _run(
         self, problem: Problem, x0: Array | None, key: Array, loop: Loop, valid: Array
     ) -> Progress:
+        problem = dataclasses.replace(problem, _differentiated=loop.differentiable)
         x0 = zero_signal(problem) if x0 is None else x0
         state = self._first_state(problem, x0, key)
         rtol = 1e-6 if real_dtype(x0.dtype) == jnp.float32 else 1e-11
@@ -110,7 +116,10 @@ class Solver:
             return status_of(converged=settled, diverged=blown | ~jnp.isfinite(size))
 
         stage = Stage(lambda state: _like(state, self.step(problem, state)), verdict)
-        return loop.run(problem, stage, state, loop.start(problem, state, valid))[1]
+        start = loop.start(problem, state, valid)
+        if loop.coasts:
+            return coasting.run(problem, loop, stage, rtol, (state, start))
+        return loop.run(problem, stage, state, start)[1]
 
     def _first_state(self, problem: Problem, x0: Array, key: Array) -> Any:
         state = self.init(problem, x0, key)

@@ -12,7 +12,7 @@ from .._columns import Columns
 from .._numerics import divide, norm, real_dtype
 from .._problem import Problem, column_mask
 from .._spectrum import power_iterate
-from .._tracing import pytree, static, when
+from .._tracing import pytree, static
 from .base import Solver
 
 
@@ -58,7 +58,7 @@ class CoSMIHT(Solver):
     def step(self, problem: Problem, state: CoSMIHTState) -> CoSMIHTState:
         support = column_mask(state.x)
         matched = jnp.all(support == state.previous_support)
-        mu, beta = when(
+        mu, beta = problem._when_on_columns(
             matched & ~state.was_matched & jnp.any(support),
             lambda: self._tune(problem, support, state),
             (state.mu, state.beta),
@@ -67,11 +67,17 @@ class CoSMIHT(Solver):
         x = problem.threshold(state.x + v, near=state.x)
         return CoSMIHTState(x, v, mu, beta, support, matched, state.b0)
 
+    def _coasts(self) -> bool:
+        return type(self) is CoSMIHT  # a subclass may step otherwise
+
     def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, Array]:
         A_S = Columns.of(problem.A, support, problem._width())
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype).astype(real_dtype(b0.dtype))
-        gram = A_S.gram()
+
+        def gram(c: Array) -> Array:
+            return A_S.adjoint(A_S.forward(c))
+
         b = power_iterate(gram, b0, self.power_iterations)
         c = power_iterate(lambda c: shift * c - gram(c), b0, self.power_iterations)
         root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))

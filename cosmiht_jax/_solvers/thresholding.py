@@ -51,6 +51,9 @@ class MIHT(Solver):
         v = state.beta * state.v - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(state.x + v, near=state.x), v=v)
 
+    def _coasts(self) -> bool:
+        return type(self) is MIHT  # a subclass may step otherwise
+
 
 class FLIHTState(NamedTuple):
     x: Array

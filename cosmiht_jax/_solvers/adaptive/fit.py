@@ -11,21 +11,11 @@ from ..._columns import Columns, Fit, NormalEquations
 from ..._numerics import abs2, divide, energy, epsilon, matmul
 from ..._problem import Problem
 from ..._tracing import when, when_packed
-from ...operators._base import Dense
 from .condition import Conditioning
 
 _QUICK_STEPS = 40
 """Steps of conjugate gradients, for each 32 bits, after which a factorisation is cheaper."""
 _LARGE_BLOCK = 2**17
-_CACHE_BYTES = 2**21
-
-
-def blocks_in_cache(problem: Problem) -> int:
-    """How many signals can have their own copy of A_S in the cache."""
-    if not isinstance(problem.A, Dense):
-        return 16
-    block = problem.A.shape[0] * problem._width() * problem.y.dtype.itemsize
-    return min(max(_CACHE_BYTES // block, 1), 64)
 
 
 def fit(
@@ -41,7 +31,7 @@ def fit(
         return solve(partial(_on_columns, problem.y, A.scale, z, trusted, factor))
     found = solve(partial(_on_gram, problem.y, A.scale, z, trusted, A.gram))
     factored = partial(solve, partial(_factored, problem.y, A.scale))
-    piece = blocks_in_cache(problem)
+    piece = problem._blocks_in_cache()
     return when_packed(~found[2], factored, found, matrix=problem.A, piece=piece)
 
 

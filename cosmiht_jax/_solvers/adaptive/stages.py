@@ -19,7 +19,6 @@ from ...operators._base import Dense
 from ..base import zero_signal
 from . import descent, exchange, search, whitened
 from .condition import Conditioning, single, whiten
-from .fit import blocks_in_cache
 from .lock import DOUBTFUL, FEW, NEARLY, Best, Candidate, lock
 
 TACTICS = (whitened.Tactic(0.6, 0.8, 15), whitened.Tactic(0.35, 1.0, 15))
@@ -147,7 +146,7 @@ class Stages:
         return self._run(method, wanted, progress, piece=32)
 
     def lock(self, wanted: Array, candidate: Candidate, best: Best, factor: bool) -> Best:
-        piece = blocks_in_cache(self.fitting) if self.A.gram is None else 128
+        piece = self.fitting._blocks_in_cache() if self.A.gram is None else 128
         run = partial(lock, self.fitting, self.A, candidate, best, factor)
         return self.loop.when(wanted, run, best, self.A.A, piece)
 
