@@ -59,7 +59,7 @@ def published_solvers() -> None:
                     k,
                     share,
                     int(np.median(result.iterations)),
-                    f"{1e3 * seconds:.3g} ms",
+                    f"{1e3 * seconds:.0f} ms",
                     ratio,
                 )
 
