@@ -58,7 +58,7 @@ def step(problem: Problem, old: Search) -> Search:
     sure = sure_units(problem, z, noise, signal)
     size = count(sure)
     complete = stable & (size == problem._budget) & (noise < 1e-2 * signal)
-    stalled = jnp.where(noise < 0.98 * old.lowest, 0, old.stalled + 1)
+    lowest, stalled = track_stall(noise, old.lowest, old.stalled)
     # Far below the signal a stall is the noise in y. Nearer, it may be a slow passage.
     patience = jnp.where(noise < 3e-3 * signal, 2, 6)
     return Search(
@@ -67,7 +67,7 @@ def step(problem: Problem, old: Search) -> Search:
         beta=beta,
         sure=select(stable & (size <= problem._budget), sure, old.sure),
         complete=complete,
-        lowest=jnp.where(stalled == 0, noise, old.lowest),
+        lowest=lowest,
         stalled=stalled,
         ended=complete | ~stable | (noise < 10 * FLOOR * signal) | (stalled >= patience),
         stable=stable,
@@ -79,6 +79,12 @@ def estimate(problem: Problem, state: Search) -> Array:
     return jnp.where(
         problem._structure._spread(state.sure), problem._structure._project(state.z), 0
     )
+
+
+def track_stall(noise: Array, lowest: Array, stalled: Array) -> tuple[Array, Array]:
+    """The lowest noise so far and the steps since then. Only a clear fall counts."""
+    fell = noise < 0.98 * lowest
+    return jnp.where(fell, noise, lowest), jnp.where(fell, 0, stalled + 1)
 
 
 def _noise(r: Array) -> Array:

@@ -12,6 +12,7 @@ from ..._threshold import count
 from ...operators._base import Dense
 from .condition import Whitening
 from .gate import FLOOR, gate, signal_variance, sure_units
+from .search import track_stall
 
 
 class Tactic(NamedTuple):
@@ -74,7 +75,7 @@ def step(problem: Problem, correct: Any, tactic: Tactic, old: Whitened) -> White
 
     level = jnp.mean(found.noise) / signal
     stable = level < 30 * old.lowest
-    stalled = jnp.where(level < 0.98 * old.lowest, 0, old.stalled + 1)
+    lowest, stalled = track_stall(level, old.lowest, old.stalled)
     sure = sure_units(problem, z, noise, signal)
     size = count(sure)
     matched = (size == problem._budget) & (count(sure != old.sure) == 0) & (level < 1e-2)
@@ -88,7 +89,7 @@ def step(problem: Problem, correct: Any, tactic: Tactic, old: Whitened) -> White
         variances=found.variances,
         signal=signal,
         sure=sure,
-        lowest=jnp.where(stalled == 0, level, old.lowest),
+        lowest=lowest,
         stalled=stalled,
         ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= tactic.patience),
         stable=stable,
