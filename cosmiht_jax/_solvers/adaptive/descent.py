@@ -9,6 +9,7 @@ from ..._numerics import divide, energy
 from ..._problem import Problem, column_mask
 from ..._tracing import select
 from .gate import FLOOR
+from .search import track_stall
 
 
 class Descent(NamedTuple):
@@ -48,7 +49,6 @@ def step(problem: Problem, old: Descent) -> Descent:
     r = problem.residual(x)
     misfit = energy(r)
     x, r, slope = select(misfit < energy(old.r), (x, r, slope), (old.x, old.r, 0 * slope))
-    gained = misfit < 0.995 * old.mark
-    stalled, mark = jnp.where(gained, 0, old.stalled + 1), jnp.where(gained, misfit, old.mark)
+    mark, stalled = track_stall(misfit, old.mark, old.stalled, share=0.995)
     ended = (stalled >= 6) | (misfit < FLOOR)
     return Descent(x, r, direction, slope, mu, beta, mark, stalled, ended)

@@ -81,10 +81,12 @@ def estimate(problem: Problem, state: Search) -> Array:
     )
 
 
-def track_stall(noise: Array, lowest: Array, stalled: Array) -> tuple[Array, Array]:
-    """The lowest noise so far and the steps since then. Only a clear fall counts."""
-    fell = noise < 0.98 * lowest
-    return jnp.where(fell, noise, lowest), jnp.where(fell, 0, stalled + 1)
+def track_stall(
+    level: Array, lowest: Array, stalled: Array, share: float = 0.98
+) -> tuple[Array, Array]:
+    """The lowest level so far and the steps since. Only a fall below `share` of it counts."""
+    fell = level < share * lowest
+    return jnp.where(fell, level, lowest), jnp.where(fell, 0, stalled + 1)
 
 
 def _noise(r: Array) -> Array:
