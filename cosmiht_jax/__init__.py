@@ -4,13 +4,16 @@ import importlib as _importlib
 import typing as _typing
 
 from . import operators
-from ._driver import solve
-from ._prepare import Prepared, prepare
-from ._problem import Problem
-from ._result import History, Result, Status
-from ._selection import Selection, select_k
+from ._core.problem import Prepared, Problem
+from ._core.result import History, Result, Status
+from ._core.solver import Solver
+from ._core.structure import Groups, Joint, NonNegative
+from ._driver.prepare import prepare
+from ._driver.selection import Selection, select_k
+from ._driver.solve import solve
+from ._linalg.spectrum import power_method
+from ._linalg.threshold import hard_threshold
 from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
-from ._solvers.base import Solver
 from ._solvers.convex import BasisPursuit, Lasso
 from ._solvers.cosmiht import CoSMIHT
 from ._solvers.heavy_ball import HBHT, HBHTP
@@ -18,9 +21,6 @@ from ._solvers.niht import NIHT
 from ._solvers.omp import OMP
 from ._solvers.pursuit import HTP, CoSaMP, SubspacePursuit
 from ._solvers.thresholding import FLIHT, IHT, MIHT
-from ._spectrum import power_method
-from ._structure import Groups, Joint, NonNegative
-from ._threshold import hard_threshold
 
 __version__ = "0.1.0"
 

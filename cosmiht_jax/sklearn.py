@@ -1,6 +1,5 @@
 """scikit-learn estimators that stand in for `OrthogonalMatchingPursuit` and its CV form."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterator
 from numbers import Integral, Real
@@ -9,10 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from ._checks import import_extra
-from ._driver import Plan, dispatch
-from ._inputs import make_request
-from ._result import Result, Status
+from ._core.result import Result, Status
+from ._driver.solve import solve
+from ._support.checks import import_extra
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
@@ -54,9 +52,8 @@ class _System:
         """k is passed as data, so that one program serves all counts up to `room`."""
         room = min(max(1 << (room - 1).bit_length(), _FEW_FEATURES), *self.A.shape)
         with jax.enable_x64(self.dtype == np.float64):
-            request = make_request(self.A, y, room, None, None, x0, None, None, 0)
-            problem = dataclasses.replace(request.problem, _budget=min(k, room))
-            return jax.device_get(dispatch(Plan(limit), request._replace(problem=problem)))
+            found = solve(self.A, y, min(k, room), k_max=room, max_iterations=limit, x0=x0)
+            return jax.device_get(found)
 
     def path(self, y: np.ndarray, k_max: int, limit: int) -> Iterator[Result]:
         x = np.zeros(self.A.shape[1], self.dtype)

@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import as_count, as_numbers
-from ._inputs import TOLERANCE, check_setting
-from ._solvers.base import Range
-from ._tracing import is_traced
+from ._support.checks import TOLERANCE, Range, as_count, as_numbers, check_setting
+from ._support.pytrees import is_traced
 
 __all__ = [
     "ConditionError",

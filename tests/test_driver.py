@@ -11,7 +11,8 @@ import pytest
 from helpers import SOLVERS, error, problem
 
 import cosmiht_jax as cj
-from cosmiht_jax._inputs import make_request
+from cosmiht_jax._driver.request import make_request
+from cosmiht_jax._solvers.adaptive.schedule import Opening
 
 A, X, Y = problem()
 
@@ -116,7 +117,7 @@ def test_a_solver_needs_only_init_and_step():
 
 def test_no_solver_or_structure_can_be_taken_for_another():
     """`jit` tells programs apart by tree structure, and by a hash that now and then collides."""
-    things = [*SOLVERS.values(), cj.AdaptiveCoSMIHT()._opening(), cj.NonNegative(), cj.Joint()]
+    things = [*SOLVERS.values(), Opening(), cj.NonNegative(), cj.Joint()]
     for one, other in itertools.combinations(things, 2):
         assert jax.tree.structure(one) != jax.tree.structure(other), (one, other)
 
@@ -133,5 +134,5 @@ def test_own_solvers_with_like_fields_each_get_their_own_program():
 
     solvers = [solver_of(1), solver_of(2)]
     assert [cj.solve(A, Y, 7, solver=solver).x[0] for solver in solvers] == [1, 2]
-    requests = [make_request(A, Y, 7, solver, None, None, None, None, 0) for solver in solvers]
+    requests = [make_request(cj.Problem.of(A, Y, 7), solver) for solver in solvers]
     assert jax.tree.structure(requests[0]) != jax.tree.structure(requests[1])

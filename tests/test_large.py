@@ -7,8 +7,8 @@ import pytest
 from helpers import error, fit_on, normal, problem, sparse
 
 import cosmiht_jax as cj
-from cosmiht_jax._scaling import column_norms
-from cosmiht_jax.operators._base import as_operator
+from cosmiht_jax._linalg.scaling import column_norms
+from cosmiht_jax.operators._stored import as_operator
 
 M, N, K, SIGNALS = 60, 150, 7, 140
 

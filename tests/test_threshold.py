@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from transcriptions import H
 
 import cosmiht_jax as cj
-from cosmiht_jax._threshold import largest
+from cosmiht_jax._linalg.threshold import largest
 
 
 @pytest.mark.parametrize("width", [32, 64])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import FLIHT, IHT, MIHT, AdaptiveCoSMIHT, CoSMIHT, Status, solve
-from .._checks import import_extra
+from .._support.checks import import_extra
 from ..operators import DCT, Operator, Wavelet
 from .figures import check_picture, new_figure, save_figure
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from .._checks import import_extra
-from .._files import atomic_write, check_destination
+from .._io.atomic import atomic_write, check_destination
+from .._support.checks import import_extra
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .._checks import import_extra
+from .._support.checks import import_extra
 from .cells import FileError
 from .layout import Hints
 from .text import read_text

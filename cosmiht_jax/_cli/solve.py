@@ -10,6 +10,7 @@ import numpy as np
 
 import cosmiht_jax as cj
 
+from .._solvers.pruned import Pruned
 from .figures import check_picture, new_figure, save_figure
 from .layout import Hints
 from .reading import Source, read
@@ -111,7 +112,7 @@ def _solver(options: argparse.Namespace) -> cj.Solver:
         raise ValueError("--solver lasso and --penalty go together. Pass both, or neither.")
     if options.k_max is not None and options.k != "auto":
         raise ValueError("--k-max is for -k auto. Pass that, or drop --k-max.")
-    if options.k is None and kind._needs_k:
+    if options.k is None and not issubclass(kind, Pruned):
         raise ValueError("-k is missing. Pass the most nonzeros allowed, or -k auto.")
     return kind(options.penalty) if kind is cj.Lasso else kind()
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from .._files import atomic_write, check_destination
+from .._io.atomic import atomic_write, check_destination
 
 
 def check_output(path: Path) -> None:

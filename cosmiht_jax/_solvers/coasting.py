@@ -12,19 +12,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._columns import Columns
-from .._loop import Loop, Progress, Stage, status_of
-from .._numerics import norm
-from .._problem import Problem
-from .._structure import Structure
-from .._threshold import count
-from .._tracing import anywhere, packs, when
-from ..operators._base import Dense
+from .._core.loop import Iteration, Loop, Progress, status_of
+from .._core.problem import Problem
+from .._core.solver import Method, begin, is_built_in, run_in_pieces
+from .._core.structure import Structure
+from .._linalg.columns import Columns
+from .._linalg.threshold import count
+from .._support.batching import Pieces, by_batch
+from .._support.control import when
+from .._support.numerics import norm
+from ..operators._stored import Dense
 
-_FIRST_MARGIN, _RETREAT = 6.0, 4.0
-"""Coasting starts at a step this many times below the gap, and lower after each early end."""
+_MARGINS = (6.0, 24.0, 96.0, 384.0, 1536.0, float("inf"))
+"""Coasting starts at a step this many times below the gap: lower after each early end."""
 
 
 class _Point(NamedTuple):
@@ -42,50 +45,49 @@ class _Coast(NamedTuple):
     """Whether `next` is what a full step would give."""
 
 
-def pays(problem: Problem) -> bool:
-    """A small matrix is as quick as its columns."""
-    m, n = problem.A.shape
-    plain = isinstance(problem.A, Dense) and type(problem._structure) is Structure
-    return plain and packs() and m * n >= 2**16 and 4 * problem.k <= n
+class Coasting(Method):
+    """A solver whose `step` is MIHT's, at the state's μ and β, once a support has repeated."""
+
+    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+        m, n = problem.A.shape
+        plain = isinstance(problem.A, Dense) and type(problem.structure) is Structure
+        pays = m * n >= 2**16 and 4 * problem.k <= n  # a small matrix is as quick as its columns
+        if not (plain and pays and is_built_in(self)) or loop.history:
+            return super().run_loop(problem, x0, key, loop)
+        return by_batch(Method.run_loop, _run, problem.A, self, problem, x0, key, loop)
 
 
-def run(
-    problem: Problem,
-    loop: Loop,
-    stage: Stage,
-    rtol: float,
-    start: tuple[Any, Progress],
-) -> Progress:
-    """Alternate full steps with coasting. μ and β must not change once a support has repeated."""
+def _run(method: Method, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+    """Alternate full steps with coasting."""
 
-    def lap(carry: tuple[Array, tuple[Any, Progress]]) -> tuple[Array, tuple[Any, Progress]]:
-        margin, first = carry
+    def run() -> Progress:
+        iteration, *start = begin(method, problem, x0, key, loop)
 
-        def ready(now: tuple[Any, Progress]) -> Array:
-            steady = now[1].iterations > jnp.maximum(now[1].lock_in + 1, first[1].iterations)
-            return when(steady, partial(_is_slow, problem, now[0], margin), jnp.bool_(False))
+        def lap(first: tuple[Any, Progress], margin: Array) -> tuple[Any, Progress]:
+            def ready(state: Any, now: Progress) -> Array:
+                steady = now.iterations > jnp.maximum(now.lock_in + 1, first[1].iterations)
+                return when(steady, partial(_is_slow, problem, state, margin), jnp.bool_(False))
 
-        paused = loop.run(problem, stage, *first, ready)
-        coast = partial(_coast, problem, loop, rtol, *paused)
-        return margin * _RETREAT, when(loop.running(paused[1]), coast, paused)
+            paused = loop.run(problem, iteration._replace(ended=ready), *first)
+            return when(loop.running(paused[1]), partial(_coast, problem, loop, *paused), paused)
 
-    first = (jnp.float32(_FIRST_MARGIN), start)
-    return lax.while_loop(lambda carry: anywhere(loop.running(carry[1][1])), lap, first)[1][1]
+        def lap_if_running(first: tuple[Any, Progress], margin: Array) -> tuple[Any, None]:
+            return when(loop.running(first[1]), partial(lap, first, margin), first), None
+
+        return lax.scan(lap_if_running, (start[0], start[1]), problem.real(np.array(_MARGINS)))[0][
+            1
+        ]
+
+    return run_in_pieces(run, problem, loop, Pieces(1))
 
 
 def _is_slow(problem: Problem, state: Any, margin: Array) -> Array:
     inside, speed = state.x != 0, jnp.abs(state.v)
     gap = jnp.min(jnp.where(inside, jnp.abs(state.x), jnp.inf)) - jnp.max(speed * ~inside)
-    return (count(inside) == problem._budget) & (margin * norm(speed * inside) < gap)
+    return (count(inside) == problem.budget) & (margin * norm(speed * inside) < gap)
 
 
-def _coast(
-    problem: Problem,
-    loop: Loop,
-    rtol: float,
-    state: Any,
-    progress: Progress,
-) -> tuple[Any, Progress]:
+def _coast(problem: Problem, loop: Loop, state: Any, progress: Progress) -> tuple[Any, Progress]:
     assert isinstance(problem.A, Dense)
     inside, mu, beta = state.x != 0, state.mu, state.beta
     columns = Columns.of(problem.A, inside, problem.k)
@@ -93,7 +95,7 @@ def _coast(
     r0 = problem.y - columns.forward(x)
     pull = problem.adjoint(r0)
     v_peak, pull_peak = (jnp.max(jnp.abs(each) * ~inside) for each in (state.v, pull))
-    longest = jnp.max(problem.A._column_norms(problem.y.dtype))
+    longest = jnp.max(problem.A.column_norms(problem.y.dtype))
 
     def from_point(old: _Point) -> _Coast:
         r = problem.y - columns.forward(old.x)
@@ -105,18 +107,17 @@ def _coast(
         return _Coast(old, new, 1.001 * outside < smallest)
 
     def verdict(previous: Array, point: _Point) -> Array:
-        return status_of(converged=norm(point.x - previous) <= loop.tolerance(norm(point.x), rtol))
+        return status_of(converged=norm(point.x - previous) <= loop.tolerance(norm(point.x)))
 
-    stage = Stage(
+    iteration = Iteration(
         step=lambda coast: from_point(coast.next),
         verdict=verdict,
         view=lambda coast: coast.now,
-        ended=lambda coast: ~coast.safe,
-        can_diverge=False,
+        ended=lambda coast, _: ~coast.safe,
     )
     one = jnp.ones_like(longest)
     first = from_point(_Point(x, columns.gather(state.v), jnp.zeros_like(r0), one, 0 * one))
-    last, progress = loop.run(problem, stage, first, progress._replace(x=x))
+    last, progress = loop.run(problem, iteration, first, progress._replace(x=x))
     x, _, u, a, b = last.now
     v = when(loop.running(progress), lambda: a * state.v + b * pull + problem.adjoint(u), state.v)
     x = columns.scatter(x)

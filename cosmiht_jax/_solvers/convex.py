@@ -1,37 +1,43 @@
 """The two L1 problems. Given a k, `solve` prunes their answer to it and refits."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._columns import Columns, NormalEquations
-from .._numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
-from .._problem import Problem
-from .._scaling import column_norms, stored_if_small
-from .._spectrum import power_iterate
-from .._structure import NonNegative, Structure
-from .._tracing import pytree
-from ..operators._base import Dense
-from .base import Solver
+from .._core.problem import Problem, column_mask, with_least_squares_derivative
+from .._core.structure import Groups, Joint
+from .._linalg.columns import Columns, NormalEquations
+from .._linalg.scaling import column_norms, stored_if_small
+from .._linalg.spectrum import power_iterate
+from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
+from .._support.pytrees import pytree
+from ..operators._stored import Dense
+from .pruned import Pruned
 
 
-class _Convex(Solver):
-    _structures: ClassVar[tuple[type, ...]] = (Structure, NonNegative)
-    _needs_k: ClassVar[bool] = False
+class _Convex(Pruned):
+    def check_problem(self, problem: Problem) -> None:
+        if isinstance(problem.structure, Groups | Joint):
+            raise ValueError(
+                f"{type(self).__name__} has no meaning for {type(problem.structure).__name__}. "
+                "Use the default solver, or drop the structure."
+            )
 
-    def _check_implicit(self, problem: Problem) -> None:
-        if jnp.iscomplexobj(problem.y):
+    def with_implicit_derivative(self, problem: Problem, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
             raise ValueError(
                 "A complex L1 solution has no implicit derivative here, since its phases move. "
                 "Use gradient='unrolled', or give a k."
             )
+        penalty = problem.real(getattr(self, "penalty", 0))
+        return with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
 
 
 def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:
-    z = problem._structure._project(z)
+    z = problem.structure.project(z)
     kept = ~(jnp.abs(z) <= level)
     safe = jnp.where(kept, z, 1)
     return jnp.where(kept, safe - level * (safe / jnp.abs(safe)), 0)
@@ -57,9 +63,6 @@ class Lasso(_Convex):
 
     penalty: ArrayLike
 
-    def _penalty(self) -> ArrayLike:
-        return self.penalty
-
     def init(self, problem: Problem, x0: Array, key: Array) -> LassoState:
         scale = divide(1, column_norms(problem.A, x0.dtype))
 
@@ -83,7 +86,7 @@ class Lasso(_Convex):
         beta = (a - 1) / next_a
         return LassoState(x, x + beta * (x - state.x), next_a, state.mu, beta, state.scale, extra)
 
-    def _settled(self, state: LassoState, step: Array, tolerance: Array) -> Array:
+    def has_settled(self, state: LassoState, step: Array, tolerance: Array) -> Array:
         return (step <= tolerance) & (state.extra_penalty == 0)
 
 
@@ -121,7 +124,7 @@ class BasisPursuit(_Convex):
         gap = lax.stop_gradient(norm(feasible - x) + violation)
         return state._replace(x=x, dual=state.dual + feasible - x, gap=gap)
 
-    def _settled(self, state: BasisPursuitState, step: Array, tolerance: Array) -> Array:
+    def has_settled(self, state: BasisPursuitState, step: Array, tolerance: Array) -> Array:
         return (step <= tolerance) & (state.gap <= 10 * tolerance)
 
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_count
-from .._columns import Columns
-from .._numerics import divide, norm, real_dtype
-from .._problem import Problem, column_mask
-from .._spectrum import power_iterate
-from .._tracing import pytree, static
-from .base import Solver
+from .._core.problem import Problem, column_mask
+from .._linalg.columns import Columns
+from .._linalg.spectrum import power_iterate
+from .._support.batching import Pieces, in_pieces
+from .._support.checks import as_count, as_key
+from .._support.numerics import divide, norm, real_dtype
+from .._support.pytrees import pytree, static
+from .coasting import Coasting
 
 
 class CoSMIHTState(NamedTuple):
@@ -25,10 +26,13 @@ class CoSMIHTState(NamedTuple):
     was_matched: Array
     """Whether S_{t−1} = S_{t−2}."""
     b0: Array
+    """The start of the power method, which serves every tuning."""
+    key: Array
+    """Split at each tuning. It draws the probes of ‖A_S‖_F for a large operator."""
 
 
 @pytree
-class CoSMIHT(Solver):
+class CoSMIHT(Coasting):
     """The paper's Algorithm 2, with no rescaling and no safeguard.
 
     v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). When a support first repeats, the power method
@@ -47,33 +51,39 @@ class CoSMIHT(Solver):
     beta: ArrayLike = 0.8
     power_iterations: int = static(default=10)
 
-    def _check(self, shape: tuple[int, int]) -> None:
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
         as_count(self.power_iterations, "power_iterations")
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CoSMIHTState:
-        b0 = jax.random.normal(key, (problem._width(),), real_dtype(x0.dtype)).astype(x0.dtype)
-        empty = jnp.zeros(x0.shape[-1], bool)
-        return CoSMIHTState(x0, jnp.zeros_like(x0), self.mu, self.beta, empty, jnp.bool_(False), b0)
+        key = as_key(key)
+        b0 = jax.random.normal(key, (problem.width(),), real_dtype(x0.dtype)).astype(x0.dtype)
+        mu, beta, empty = (
+            problem.real(self.mu),
+            problem.real(self.beta),
+            jnp.zeros(x0.shape[-1], bool),
+        )
+        return CoSMIHTState(x0, jnp.zeros_like(x0), mu, beta, empty, jnp.bool_(False), b0, key)
 
     def step(self, problem: Problem, state: CoSMIHTState) -> CoSMIHTState:
         support = column_mask(state.x)
         matched = jnp.all(support == state.previous_support)
-        mu, beta = problem._when_on_columns(
+        mu, beta, key = in_pieces(
             matched & ~state.was_matched & jnp.any(support),
             lambda: self._tune(problem, support, state),
-            (state.mu, state.beta),
+            (state.mu, state.beta, state.key),
+            matrix=problem.A,
+            pieces=Pieces(1),  # a batch shares no work on A_S
         )
         v = state.v * beta - problem.gradient(state.x) * mu
         x = problem.threshold(state.x + v, near=state.x)
-        return CoSMIHTState(x, v, mu, beta, support, matched, state.b0)
+        return CoSMIHTState(x, v, mu, beta, support, matched, state.b0, key)
 
-    def _coasts(self) -> bool:
-        return type(self) is CoSMIHT  # a subclass may step otherwise
-
-    def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, Array]:
-        A_S = Columns.of(problem.A, support, problem._width())
+    def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, ...]:
+        key, probes = jax.random.split(state.key)
+        A_S = Columns.of(problem.A, support, problem.width())
         b0 = jnp.where(A_S.used, state.b0, 0)
-        shift = A_S.squared_frobenius_norm(b0.dtype).astype(real_dtype(b0.dtype))
+        shift = A_S.squared_frobenius_norm(b0.dtype, probes).astype(real_dtype(b0.dtype))
 
         def gram(c: Array) -> Array:
             return A_S.adjoint(A_S.forward(c))
@@ -83,4 +93,4 @@ class CoSMIHT(Solver):
         root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))
         mu = divide(4, (root_L + root_l) ** 2, otherwise=state.mu)
         beta = divide((root_L - root_l) ** 2, (root_L + root_l) ** 2, otherwise=state.beta)
-        return mu, beta
+        return mu, beta, key

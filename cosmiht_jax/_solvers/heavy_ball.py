@@ -5,10 +5,10 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics import norm
-from .._problem import Problem
-from .._tracing import pytree
-from .base import Solver
+from .._core.problem import Problem
+from .._core.solver import Method
+from .._support.numerics import norm
+from .._support.pytrees import pytree
 
 
 class HeavyBallState(NamedTuple):
@@ -20,14 +20,16 @@ class HeavyBallState(NamedTuple):
 
 
 @pytree
-class HBHT(Solver):
+class HBHT(Method):
     """Heavy-ball hard thresholding: x ← H_K(x + μAᴴ(y − Ax) + β(x − x⁻))."""
 
     mu: ArrayLike = 0.6
     beta: ArrayLike = 0.1
 
     def init(self, problem: Problem, x0: Array, key: Array) -> HeavyBallState:
-        return HeavyBallState(x0, x0, 0.0, self.mu, self.beta)
+        return HeavyBallState(
+            x0, x0, problem.real(0), problem.real(self.mu), problem.real(self.beta)
+        )
 
     def step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
         velocity = state.x - state.previous
@@ -47,8 +49,8 @@ class HBHTP(HBHT):
     beta: ArrayLike = 0.7
 
     def _sparsify(self, problem: Problem, z: Array) -> Array:
-        return problem.least_squares(problem._select(z))
+        return problem.least_squares(problem.select(z))
 
-    def _settled(self, state: HeavyBallState, step: Array, tolerance: Array) -> Array:
+    def has_settled(self, state: HeavyBallState, step: Array, tolerance: Array) -> Array:
         # A repeated support gives a zero step, but the next, without momentum, may move again.
         return (step <= tolerance) & (state.previous_step <= tolerance)

@@ -3,18 +3,21 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import divide, norm
-from .._problem import Problem, column_mask
-from .._tracing import pytree
-from .base import Solver
+from .._core.problem import Problem, column_mask
+from .._core.solver import Method
+from .._support.control import repeat_while
+from .._support.numerics import divide, norm
+from .._support.pytrees import pytree
 from .thresholding import StepState
 
 _MARGIN = 0.01
 _SHRINK = 2 * (1 - _MARGIN)
+_MOST_CUTS = 144
+"""Enough for columns whose norms differ by 20 orders of magnitude."""
 
 
 @pytree
-class NIHT(Solver):
+class NIHT(Method):
     """IHT with the exact line search on the support (Blumensath and Davies).
 
     With g = Aᴴ(y − Ax), μ = ‖g_S‖²/‖A g_S‖². If the support then changes, μ is divided by 1.98
@@ -22,11 +25,11 @@ class NIHT(Solver):
     """
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
-        return StepState(problem.threshold(x0), 0.0)
+        return StepState(problem.threshold(x0), problem.real(0))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
         x, g = state.x, -problem.gradient(state.x)
-        support = jnp.where(jnp.any(x != 0), column_mask(x), problem._select(g))
+        support = jnp.where(jnp.any(x != 0), column_mask(x), problem.select(g))
         g_S = jnp.where(support, g, 0)
         g_S = jnp.where(jnp.any(g_S != 0), g_S, g)  # a warm start may be exact on its support
         mu = _inverse_curvature(problem, g_S)
@@ -45,4 +48,4 @@ def _shrinkage(problem: Problem, x: Array, g: Array, mu: Array, support: Array) 
         limit = (1 - _MARGIN) * _inverse_curvature(problem, new - x)
         return jnp.any(column_mask(new) != support) & (factor * mu > limit) & (limit > 0)
 
-    return lax.while_loop(too_long, lambda factor: factor / _SHRINK, jnp.ones_like(mu))
+    return repeat_while(too_long, lambda factor: factor / _SHRINK, jnp.ones_like(mu), _MOST_CUTS)

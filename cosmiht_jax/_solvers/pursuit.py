@@ -1,15 +1,17 @@
 """Pursuits: choose a support, then solve least squares on it."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._numerics import norm
-from .._problem import Problem, column_mask
-from .._tracing import pytree
-from .base import Solver
+from .._core.loop import Progress
+from .._core.problem import Problem, column_mask
+from .._core.result import Status
+from .._core.solver import Method
+from .._support.numerics import norm
+from .._support.pytrees import pytree
 from .thresholding import StepState
 
 
@@ -18,33 +20,31 @@ class PursuitState(NamedTuple):
 
 
 @pytree
-class HTP(Solver):
+class HTP(Method):
     """Hard thresholding pursuit (Foucart): least squares on the support of H_K(x + μAᴴ(y − Ax))."""
 
     mu: ArrayLike = 1.0
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
-        return StepState(x0, self.mu)
+        return StepState(x0, problem.real(self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
-        support = problem._select(state.x - state.mu * problem.gradient(state.x))
+        support = problem.select(state.x - state.mu * problem.gradient(state.x))
         return state._replace(x=problem.least_squares(support))
 
 
 def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
     """Least squares on x's support and the `multiple`·k columns most like its residual."""
-    support = column_mask(x) | problem._select(-problem.gradient(x), multiple)
+    support = column_mask(x) | problem.select(-problem.gradient(x), multiple)
     return problem.least_squares(support, (multiple + 1) * problem.k)
 
 
 @pytree
-class CoSaMP(Solver):
+class CoSaMP(Method):
     """Compressive sampling matching pursuit (Needell and Tropp): add 2k, fit, keep k.
 
     Its fixed point is a pruned fit, so `solve` refits on the support once it has converged.
     """
-
-    _debiases: ClassVar[bool] = True
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:
         return PursuitState(problem.threshold(x0))
@@ -52,16 +52,21 @@ class CoSaMP(Solver):
     def step(self, problem: Problem, state: PursuitState) -> PursuitState:
         return PursuitState(problem.threshold(_widened_fit(problem, state.x, 2)))
 
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        x = super().conclude(problem, progress, implicit).x
+        converged = progress.status == Status.CONVERGED.value
+        return progress._replace(x=jnp.where(converged, problem.least_squares(column_mask(x)), x))
+
 
 @pytree
-class SubspacePursuit(Solver):
+class SubspacePursuit(Method):
     """Subspace pursuit (Dai and Milenkovic): add k, fit, keep k, refit, while the fit improves."""
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:
-        return PursuitState(problem.least_squares(problem._select(x0)))
+        return PursuitState(problem.least_squares(problem.select(x0)))
 
     def step(self, problem: Problem, state: PursuitState) -> PursuitState:
         wide = lax.stop_gradient(_widened_fit(problem, state.x, 1))
-        x = problem.least_squares(problem._select(wide))
+        x = problem.least_squares(problem.select(wide))
         better = norm(problem.residual(x)) < norm(problem.residual(state.x))
         return PursuitState(jnp.where(better, x, state.x))

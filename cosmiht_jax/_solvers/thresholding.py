@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._problem import Problem
-from .._tracing import pytree
-from .base import Solver
+from .._core.problem import Problem
+from .._core.solver import Method
+from .._support.pytrees import pytree
+from .coasting import Coasting
 
 
 class MomentumState(NamedTuple):
@@ -24,13 +25,13 @@ class StepState(NamedTuple):
 
 
 @pytree
-class IHT(Solver):
+class IHT(Method):
     """Iterative hard thresholding (Blumensath and Davies): x ← H_K(x + μAᴴ(y − Ax))."""
 
     mu: ArrayLike = 0.6
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
-        return StepState(x0, self.mu)
+        return StepState(x0, problem.real(self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
         z = state.x - state.mu * problem.gradient(state.x)
@@ -38,21 +39,18 @@ class IHT(Solver):
 
 
 @pytree
-class MIHT(Solver):
+class MIHT(Coasting):
     """Momentum IHT (Jin and Xie): v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). v stays dense."""
 
     mu: ArrayLike = 0.6
     beta: ArrayLike = 0.8
 
     def init(self, problem: Problem, x0: Array, key: Array) -> MomentumState:
-        return MomentumState(x0, jnp.zeros_like(x0), self.mu, self.beta)
+        return MomentumState(x0, jnp.zeros_like(x0), problem.real(self.mu), problem.real(self.beta))
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
         v = state.beta * state.v - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(state.x + v, near=state.x), v=v)
-
-    def _coasts(self) -> bool:
-        return type(self) is MIHT  # a subclass may step otherwise
 
 
 class FLIHTState(NamedTuple):
@@ -64,7 +62,7 @@ class FLIHTState(NamedTuple):
 
 
 @pytree
-class FLIHT(Solver):
+class FLIHT(Method):
     """Fast Lipschitz IHT (Cevher): x⁺ = H_K(z + μAᴴ(y − Az)), z⁺ = x⁺ + τ(x⁺ − x).
 
     The paper does not define τ, so it is FISTA's; the history reports it as `beta`.
@@ -74,9 +72,10 @@ class FLIHT(Solver):
     mu: ArrayLike | None = None
 
     def init(self, problem: Problem, x0: Array, key: Array) -> FLIHTState:
-        columns = problem._budget * (problem._width() / problem.k)
+        columns = problem.real(problem.budget) * (problem.width() / problem.k)
         published = 5 / (1 + (6 * columns / problem.A.shape[0]) ** 0.5 + 2**0.5) ** 2
-        return FLIHTState(x0, x0, 1.0, published if self.mu is None else self.mu, 0.0)
+        mu = problem.real(published if self.mu is None else self.mu)
+        return FLIHTState(x0, x0, problem.real(1), mu, problem.real(0))
 
     def step(self, problem: Problem, state: FLIHTState) -> FLIHTState:
         x = problem.threshold(state.z - state.mu * problem.gradient(state.z), near=state.x)

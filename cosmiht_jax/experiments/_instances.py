@@ -9,12 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_count, as_key, as_numbers
+from .._core.problem import Problem
+from .._core.solver import Solver
 from .._driver import solve
-from .._inputs import TOLERANCE, check_setting
-from .._numerics import divide, matmul, norm
-from .._solvers.base import Solver
-from .._tracing import is_traced
+from .._support.checks import (
+    TOLERANCE,
+    as_count,
+    as_key,
+    as_numbers,
+    as_traced_count,
+    check_setting,
+)
+from .._support.numerics import divide, matmul, norm
+from .._support.pytrees import is_traced
 
 
 class Instance(NamedTuple):
@@ -24,39 +31,56 @@ class Instance(NamedTuple):
     x: Array
     y: Array
 
-    def oracle(self, k: int) -> Array:
+    def oracle(self, k: ArrayLike) -> Array:
         """x̂, the least-squares fit of y on the true support, which has `k` entries."""
-        if not is_traced(count := jnp.count_nonzero(self.x)) and count != k:
+        count = jnp.count_nonzero(self.x)
+        if not is_traced((count, k)) and count != k:
             raise ValueError(f"x has {count} nonzeros, not k={k}. Pass its true count.")
-        support = jnp.nonzero(self.x, size=k)[0]
+        if is_traced(k):
+            return fit_on_support(self, min(self.A.shape))
+        support = jnp.nonzero(self.x, size=as_count(k, "k"))[0]
         fit = jnp.linalg.lstsq(self.A[:, support], self.y)[0]
         return jnp.zeros_like(self.x).at[support].add(fit)
 
 
-def gaussian_problem(key: Array, m: int, n: int, k: int, sigma: ArrayLike = 0.0) -> Instance:
+def fit_on_support(instance: Instance, most: int) -> Array:
+    """x̂ for a support of at most `most` entries."""
+    return Problem.of(instance.A, instance.y, most).least_squares(instance.x != 0)
+
+
+def gaussian_problem(key: Array, m: int, n: int, k: ArrayLike, sigma: ArrayLike = 0.0) -> Instance:
     """A Gaussian A with unit columns, k standard normal nonzeros, and noise of deviation `sigma`.
 
-    One key gives the same A, x and direction of noise at every `sigma`.
+    One key gives the same A, x and direction of noise at every `sigma`. k may be traced, and
+    one outside 1 to n then makes y NaN.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> A.shape, int(jnp.count_nonzero(x)), y.shape
     ((60, 150), 7, (60,))
     """
-    m, n, k = as_count(m, "m"), as_count(n, "n"), as_count(k, "k")
-    if k > n:
+    m, n, k = as_count(m, "m"), as_count(n, "n"), as_traced_count(k, "k")
+    if isinstance(k, int) and k > n:
         raise ValueError(f"k={k} exceeds n={n}. The order of the sizes is m, n, k.")
     check_setting("sigma", sigma, TOLERANCE)
-    return _draw(as_key(key), m, n, k, sigma)
+    return _draw(as_key(key), m, n, k if isinstance(k, int) else n, k, sigma)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
-def _draw(key: Array, m: int, n: int, k: int, sigma: ArrayLike) -> Instance:
+def _draw(key: Array, m: int, n: int, most: int, k: Array | int, sigma: ArrayLike) -> Instance:
     matrix_key, support_key, value_key, noise_key = jax.random.split(key, 4)
     A = jax.random.normal(matrix_key, (m, n))
     A /= jnp.linalg.norm(A, axis=0)
-    support = jax.random.choice(support_key, n, (k,), replace=False)
-    x = jnp.zeros(n).at[support].set(jax.random.normal(value_key, (k,)))
-    return Instance(A, x, matmul(A, x) + sigma * jax.random.normal(noise_key, (m,)))
+    support = jax.random.choice(support_key, n, (most,), replace=False)
+    values = jnp.where(jnp.arange(most) < k, jax.random.normal(value_key, (most,)), 0)
+    x = jnp.zeros(n).at[support].set(values)
+    y = matmul(A, x) + sigma * jax.random.normal(noise_key, (m,))
+    return Instance(A, x, jnp.where((k >= 1) & (k <= n), y, jnp.nan))
+
+
+def draws_prefixes(key: Array) -> bool:
+    """Whether a short draw starts a longer one, so that a traced k gives the static k's problem."""
+    short, long = (jax.random.bits(key, (size,)) for size in (3, 8))
+    return bool(jnp.all(short == long[:3]))
 
 
 def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from .._checks import import_extra
+from .._support.checks import import_extra
 from ._instances import ErrorCurve
 
 _LABELS = {

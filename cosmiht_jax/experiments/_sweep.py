@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import itertools
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -16,11 +15,19 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from .._checks import as_count, as_key
+from .._core.problem import make_problem
+from .._core.solver import Solver, is_built_in
 from .._driver import solve
-from .._inputs import TOLERANCE, check_setting, check_solver
-from .._solvers.base import Solver
-from ._instances import gaussian_problem, recovered, relative_error, stopping_rule
+from .._driver.request import as_method
+from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from ._instances import (
+    draws_prefixes,
+    fit_on_support,
+    gaussian_problem,
+    recovered,
+    relative_error,
+    stopping_rule,
+)
 from ._table import Row, Table, as_table, resume, write
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -70,7 +77,7 @@ def sweep(
     common = (trials, limit, jnp.result_type(float).name, str(jax.random.key_data(key).tolist()))
     sigmas = _noise_levels(sigma)
     rows = [
-        Row(name, *size, level, *common, _describe(check_solver(solver, size[:2])))
+        Row(name, *size, level, *common, _describe(_checked(solver, *size)))
         for size in _sizes(m, n, k)
         for name, solver in named.items()
         for level in sigmas
@@ -88,12 +95,13 @@ def sweep(
     saved = save()  # a path that cannot be written fails before the work, not after
     done, quiet = sum(row.trials for row in rows), not (progress and leader)
     with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=quiet) as bar:
-        for (name, *size), group in itertools.groupby(rows, lambda r: (r.solver, r.m, r.n, r.k)):
+        for (name, *size, _), group in _by_program(rows, named, key).items():
             # One program at a time, since each holds tens of megabytes.
-            run = _chunk_runner(named[name], key, size, limit, trials, chunk)
+            ks = {row.k for row in group}
+            run = _chunk_runner(named[name], key, size, ks, limit, trials, chunk)
             for row in group:
                 while row.trials < trials:
-                    outcomes = run(row.trials, row.sigma)[: trials - row.trials]
+                    outcomes = run(row.trials, row.k, row.sigma)[: trials - row.trials]
                     for outcome in outcomes:  # in order, so that sums round alike for any chunk
                         row.add(*outcome)
                     bar.update(len(outcomes))
@@ -102,27 +110,54 @@ def sweep(
     return as_table(rows)
 
 
+def _checked(solver: Any, m: int, n: int, k: int) -> Solver:
+    method = as_method(solver)
+    jax.eval_shape(
+        lambda: method.check_problem(make_problem(jnp.zeros((m, n)), jnp.zeros(m), k, None))
+    )
+    return method if solver is None else solver
+
+
+def _by_program(
+    rows: list[Row], named: dict[str, Solver | None], key: Array
+) -> dict[tuple[Any, ...], list[Row]]:
+    """One program serves every k, but not for a caller's solver, which may read k as an integer."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    traceable = draws_prefixes(key)
+    for row in rows:
+        shared = traceable and ((solver := named[row.solver]) is None or is_built_in(solver))
+        groups.setdefault((row.solver, row.m, row.n, None if shared else row.k), []).append(row)
+    return groups
+
+
 def _chunk_runner(
-    solver: Solver | None, key: Array, size: list[int], limit: int, trials: int, chunk: int
-) -> Callable[[int, float], list[Any]]:
-    m, n, k = size
+    solver: Solver | None,
+    key: Array,
+    size: list[int],
+    ks: set[int],
+    limit: int,
+    trials: int,
+    chunk: int,
+) -> Callable[[int, int, float], list[Any]]:
+    (m, n), k_max = size, max(ks)
     mesh, everywhere = Mesh(np.array(jax.devices()), ("trials",)), PartitionSpec()
     chunk = min(chunk, -(-trials // mesh.size), 10_000)
 
-    def trial(number: Array, sigma: Array) -> tuple[Array, ...]:
-        own = key
+    def trial(number: Array, k: Array | int, sigma: Array) -> tuple[Array, ...]:
+        own, k = key, k if len(ks) > 1 else k_max
         for part in (m, n, k, number):
             own = jax.random.fold_in(own, part)
         instance = gaussian_problem(own, m, n, k, sigma)
         A, _, y = instance
-        result = solve(A, y, k, solver=solver, max_iterations=limit, **stopping_rule(y.dtype))
-        x, x_hat = result.x, instance.oracle(k)
+        options = {"solver": solver, "max_iterations": limit, **stopping_rule(y.dtype)}
+        result = solve(A, y, k, k_max=k_max if len(ks) > 1 else None, **options)
+        x, x_hat = result.x, fit_on_support(instance, k_max)
         return result.status, result.iterations, relative_error(x, x_hat), recovered(x, x_hat)
 
     # Trials with a matrix each share no work, and one by one none waits for a slower one.
-    def on_device(first: Array, sigma: Array) -> tuple[Array, ...]:
+    def on_device(first: Array, k: Array, sigma: Array) -> tuple[Array, ...]:
         numbers = first + lax.axis_index("trials") * chunk + jnp.arange(chunk)
-        return lax.map(lambda number: trial(number, sigma), numbers)
+        return lax.map(lambda number: trial(number, k, sigma), numbers)
 
     spread = jax.shard_map(
         on_device,
@@ -133,9 +168,9 @@ def _chunk_runner(
     )
     compiled = jax.jit(spread, out_shardings=NamedSharding(mesh, everywhere))
 
-    def run(first: int, sigma: float) -> list[Any]:
+    def run(first: int, k: int, sigma: float) -> list[Any]:
         with jax.set_mesh(mesh):
-            return list(zip(*(field.tolist() for field in compiled(first, sigma)), strict=True))
+            return list(zip(*(field.tolist() for field in compiled(first, k, sigma)), strict=True))
 
     return run
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import atomic_write
-from .._result import Status
+from .._core.result import Status
+from .._io.atomic import atomic_write
 
 Table = dict[str, np.ndarray]
 FORMAT_VERSION = 1

@@ -2,22 +2,24 @@
 
 import dataclasses
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import as_count
-from .._columns import along_rows
-from .._inputs import check_setting
-from .._numerics import abs2, divide, matmul, norm, real_dtype
-from .._prepare import Prepared
-from .._problem import Problem
-from .._solvers.adaptive.gate import gate, signal_variance
-from .._solvers.base import Range, Solver
-from .._tracing import pytree, static
-from ..operators._base import Dense, Operator, as_operator
+from .._core.loop import Loop, Progress
+from .._core.problem import Prepared, Problem
+from .._core.solver import Method
+from .._linalg.columns import along_rows
+from .._solvers.gate import gate, signal_variance
+from .._support.checks import Range, as_count, check_setting
+from .._support.numerics import abs2, divide, matmul, norm, real_dtype
+from .._support.pytrees import pytree, static
+from ..operators._algebra import RealParts
+from ..operators._base import Operator
+from ..operators._stored import Dense, as_operator
 
 _MOST_ENTRIES = 2**26
 
@@ -58,10 +60,12 @@ class LearnedState(NamedTuple):
     beta: Array
     layer: Array
     signal: Array
+    weights: Any = None
+    """The work on A, in a scan of the caller's own."""
 
 
 @pytree
-class LearnedSolver(Solver):
+class LearnedSolver(Method):
     """A fixed number of layers, for matrices of one `shape`. Its leaves are its parameters.
 
     A layer takes a preconditioned gradient g at its guess u, sets v ← βv + μg and z = u + v,
@@ -80,43 +84,38 @@ class LearnedSolver(Solver):
         layers = getattr(self.parameters.mu, "shape", ("?",))[-1:] or ("?",)
         return f"LearnedSolver({layers[0]} layers, for {self.shape[0]}×{self.shape[1]})"
 
-    def _check(self, shape: tuple[int, int]) -> None:
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        shape = (problem.A.inner if isinstance(problem.A, RealParts) else problem.A).shape
         if shape != self.shape:
             raise ValueError(
                 f"This solver was learned for a matrix of shape {self.shape}, and A has {shape}. "
                 "Call cj.learn.fit with this A."
             )
 
-    def _limit(self, max_iterations: int) -> int:
-        return min(max_iterations, self.layers)
+    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+        return super().run_loop(problem, x0, key, replace(loop, limit=min(loop.limit, self.layers)))
 
-    def _settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
+    def has_settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
         return state.layer >= self.layers
 
-    def _condition(self, problem: Problem, signals: int) -> Problem:
-        return self._with_weights(problem, rotate(problem.A, problem.y.dtype))
-
-    def _with_weights(self, problem: Problem, rotated: Rotated) -> Problem:
-        """The problem, with the leverages wᵢᴴaᵢ of every layer, which all signals share."""
-        rows = rotated.rows
-        ridges = jnp.exp(self.parameters.log_ridge).astype(rotated.scale.dtype) + 1e-7
-
-        def leverage(ridge: Array) -> Array:
-            return jnp.sum(rows.conj() * _precondition(rows, ridge, rows), axis=0).real
-
-        weights = _Weights(*rotated, ridges, lax.map(jax.checkpoint(leverage), ridges))
-        return dataclasses.replace(problem, _prepared=weights)
+    def share_work(self, problem: Problem, signals: int) -> Problem:
+        return with_weights(self, problem, rotate(problem.A, problem.y.dtype))
 
     def init(self, problem: Problem, x0: Array, key: Array) -> LearnedState:
-        weights: _Weights = problem._prepared
+        own = not isinstance(problem.shared, _Weights)
+        problem = self.share_work(problem, 1) if own else problem
+        weights: _Weights = problem.shared
         guess = divide(divide(x0, weights.scale), _size(problem))
         first, leverage = _gradient(problem, jnp.zeros_like(guess), 0)
         total = jnp.sum(abs2(first) * leverage)
         zero = jnp.zeros((), real_dtype(x0.dtype))
         signal = signal_variance(problem, jnp.where(total > 0, total, 1))
-        return LearnedState(x0, guess, jnp.zeros_like(x0), zero, zero, jnp.int32(0), signal)
+        v, kept = jnp.zeros_like(x0), weights if own else None
+        return LearnedState(x0, guess, v, zero, zero, jnp.int32(0), signal, kept)
 
     def step(self, problem: Problem, state: LearnedState) -> LearnedState:
+        problem = replace(problem, shared=state.weights or problem.shared)
         layer = Layer(
             *(values[state.layer].astype(state.signal.dtype) for values in self.parameters)
         )
@@ -129,8 +128,10 @@ class LearnedSolver(Solver):
         x = problem.threshold(gated.x)
         slope = jnp.minimum(gated.slope / z.shape[-1], 0.6)
         guess = x + layer.echo * slope / (1 - slope) * (x - z)
-        x = x * problem._prepared.scale * _size(problem)
-        return LearnedState(x, guess, v, layer.mu, layer.beta, state.layer + 1, state.signal)
+        x = x * problem.shared.scale * _size(problem)
+        return state._replace(
+            x=x, guess=guess, v=v, mu=layer.mu, beta=layer.beta, layer=state.layer + 1
+        )
 
 
 class _Weights(NamedTuple):
@@ -141,6 +142,18 @@ class _Weights(NamedTuple):
     leverages: Array
 
 
+def with_weights(solver: LearnedSolver, problem: Problem, rotated: Rotated) -> Problem:
+    """The problem, with the leverages wᵢᴴaᵢ of every layer, which all signals share."""
+    rows = rotated.rows
+    ridges = jnp.exp(solver.parameters.log_ridge).astype(rotated.scale.dtype) + 1e-7
+
+    def leverage(ridge: Array) -> Array:
+        return jnp.sum(rows.conj() * _precondition(rows, ridge, rows), axis=0).real
+
+    weights = _Weights(*rotated, ridges, lax.map(jax.checkpoint(leverage), ridges))
+    return dataclasses.replace(problem, shared=weights)
+
+
 def _size(problem: Problem) -> Array:
     # The layers do not depend on it, so it needs no derivative.
     return lax.stop_gradient(norm(problem.y))
@@ -148,13 +161,13 @@ def _size(problem: Problem) -> Array:
 
 def _gradient(problem: Problem, guess: Array, layer: Array | int) -> tuple[Array, Array]:
     """Aᴴ(AAᴴ + λI)⁻¹(y − Au), with each entry divided by its leverage; and the leverages."""
-    weights: _Weights = problem._prepared
+    weights: _Weights = problem.shared
     rows, leverage = Dense(weights.rows), weights.leverages[layer]
     # This product does not change from layer to layer, so the compiler does it once.
-    target = along_rows(Dense(weights.basis)._forward, divide(problem.y, _size(problem)))
-    r = target - along_rows(rows._forward, guess)
+    target = along_rows(Dense(weights.basis).matvec, divide(problem.y, _size(problem)))
+    r = target - along_rows(rows.matvec, guess)
     r = _precondition(weights.rows, weights.ridges[layer], r.T).T
-    return divide(along_rows(rows._adjoint, r), leverage), leverage
+    return divide(along_rows(rows.rmatvec, r), leverage), leverage
 
 
 def _precondition(rows: Array, ridge: Array, b: Array) -> Array:
@@ -171,7 +184,7 @@ def _precondition(rows: Array, ridge: Array, b: Array) -> Array:
 
 
 def rotate(A: Operator, dtype: Any) -> Rotated:
-    matrix = A._matrix(dtype)
+    matrix = A.to_matrix(dtype)
     norms = norm(matrix, axis=0)
     scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
     unit = matrix * scale
@@ -182,7 +195,7 @@ def rotate(A: Operator, dtype: Any) -> Rotated:
 
 
 def as_matrix(A: Any) -> Operator:
-    operator = A._operator if isinstance(A, Prepared) else as_operator(A)
+    operator = A.operator if isinstance(A, Prepared) else as_operator(A)
     m, n = operator.shape
     if m * max(m, n) > _MOST_ENTRIES:
         raise ValueError(

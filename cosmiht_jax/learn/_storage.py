@@ -8,7 +8,7 @@ import zlib
 import jax.numpy as jnp
 import numpy as np
 
-from .._files import atomic_write
+from .._io.atomic import atomic_write
 from ._solver import Layer, LearnedSolver
 
 FORMAT_VERSION = 1

@@ -14,12 +14,12 @@ import optax
 from jax import Array, lax
 from tqdm import tqdm
 
-from .._checks import as_count, as_key, as_numbers
-from .._inputs import make_request
-from .._numerics import all_finite, divide, epsilon, norm
-from .._problem import Problem
-from .._solvers.base import zero_signal
-from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate
+from .._core.arguments import raise_if_not_finite
+from .._core.problem import Problem, make_problem
+from .._driver.request import make_request
+from .._support.checks import as_count, as_key, as_numbers
+from .._support.numerics import all_finite, divide, epsilon, norm
+from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate, with_weights
 
 
 def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
@@ -29,7 +29,7 @@ def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
     """
     if not isinstance(solver, LearnedSolver):
         raise TypeError("solver must come from cj.learn.init, fit or load.")
-    problem = make_request(A, y, k, solver, None, None, None, None, 0).problem
+    problem = make_request(make_problem(A, y, k, None), solver).problem
     x = as_numbers(x, "x")
     if x.shape != (*problem.y.shape[:-1], problem.A.shape[1]):
         raise ValueError(f"x has shape {x.shape} and y has {problem.y.shape}. Pair their rows.")
@@ -38,11 +38,11 @@ def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
 
 @jax.jit
 def _loss(solver: LearnedSolver, problem: Problem, rotated: Rotated, x: Array) -> Array:
-    problem = solver._with_weights(problem, rotated)
+    problem = with_weights(solver, problem, rotated)
 
     def unroll(y: Array) -> Array:
         own = dataclasses.replace(problem, y=y)
-        first = solver.init(own, zero_signal(own), jax.random.key(0))
+        first = solver.init(own, own.zeros(), jax.random.key(0))
         return lax.scan(lambda s, _: (solver.step(own, s), None), first, length=solver.layers)[0].x
 
     error = divide(norm(jax.vmap(unroll)(jnp.atleast_2d(problem.y)) - x), norm(x))
@@ -79,9 +79,8 @@ def fit(
     operator = jax.tree.map(jnp.asarray, jax.device_get(as_matrix(A)))  # whole, if it was sharded
     draw = _sampler(signals, batch_size, operator.shape[1])
     y = (operator @ draw(key).T).T
-    problem = make_request(operator, y, k, solver, None, None, None, None, 0).problem
-    if not all_finite(problem.A):
-        raise ValueError("A contains NaN or infinity. Remove or replace those entries.")
+    problem = make_request(make_problem(operator, y, k, None), solver).problem
+    raise_if_not_finite(A=problem.A)
     rotated = rotate(problem.A, problem.y.dtype)
     noise = 0.0 if snr_db is None else 10 ** (-snr_db / 20)
     optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(steps))

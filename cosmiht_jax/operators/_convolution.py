@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_numbers
+from .._support.checks import as_numbers
 from ._base import Operator, as_shape, working_dtype
 
 
@@ -50,11 +50,11 @@ class Convolution(Operator):
         )
         self.shape = (math.prod(size for _, size in self._window), math.prod(self._grid))
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         image = self._filter(x.reshape(self._grid), conjugate=False)
         return image[tuple(slice(first, first + size) for first, size in self._window)].ravel()
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         image = r.reshape([size for _, size in self._window])
         image = jnp.pad(image, [(first, 0) for first, _ in self._window])
         return self._filter(image, conjugate=True)[tuple(map(slice, self._grid))].ravel()

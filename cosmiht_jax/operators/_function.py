@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from .._numerics import all_finite, epsilon, norm
-from .._tracing import is_traced
+from .._support.numerics import all_finite, epsilon, norm
+from .._support.pytrees import is_traced
 from ._base import Operator, as_shape, by_parts
 
 
@@ -38,13 +38,13 @@ class Function(Operator):
             return apply(x).astype(jnp.result_type(x, complex))
         return by_parts(apply, x).astype(x.dtype)
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self._extend(self._call, x)
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._extend(self._transpose, r)
 
-    def _is_linear(self) -> Array:
+    def is_sound(self) -> Array:
         u, v = jax.random.normal(jax.random.key(0), (2, self.shape[1]), self.dtype)
         weight = -1.5 + 0.5j if self.dtype.kind == "c" else -1.5
         fu, fv, mixed = jax.vmap(self._call)(jnp.stack([u, v, 2 * u + weight * v]))
@@ -78,14 +78,14 @@ def from_function(
     operator = Function(traced)
     # Under a transformation the answer is not known yet, and `solve` reports it as a status.
     with jax.ensure_compile_time_eval():
-        linear = operator._is_linear()
+        linear = operator.is_sound()
         if not is_traced(linear) and not linear:
             raise ValueError(
                 "f is not linear, or not finite: f(a·u + b·v) differs from a·f(u) + b·f(v). Move "
                 "any offset into y, and remove abs, clipping, real parts and the like."
             )
     try:
-        jax.eval_shape(operator._adjoint, jax.ShapeDtypeStruct(operator.shape[:1], operator.dtype))
+        jax.eval_shape(operator.rmatvec, jax.ShapeDtypeStruct(operator.shape[:1], operator.dtype))
     except (ValueError, NotImplementedError) as error:
         raise TypeError(
             "JAX cannot derive the adjoint of f. Write it without while_loop or callbacks."

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import as_count
-from .._numerics import matmul, real_dtype
-from .._tracing import is_traced
+from .._support.checks import as_count
+from .._support.numerics import matmul, real_dtype
+from .._support.pytrees import is_traced
 from ._base import Operator, as_shape, by_parts
 
 
@@ -38,10 +38,10 @@ class Subsample(Operator):
             raise ValueError(f"indices reach outside a vector of length {n}. Count from 0.")
         self._indices, self.shape = jnp.asarray(indices, dtype=int), (len(indices), n)
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return x.at[self._indices].get(mode="fill")
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return jnp.zeros(self.shape[1], r.dtype).at[self._indices].add(r)
 
 
@@ -56,20 +56,20 @@ class GridTransform(Operator):
 class Fourier(GridTransform):
     """`numpy.fft.fftn(x.reshape(shape), norm="ortho")`, with zero frequency at index 0."""
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return jnp.fft.fftn(x.reshape(self._grid), norm="ortho").ravel()
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return jnp.fft.ifftn(r.reshape(self._grid), norm="ortho").ravel()
 
 
 class DCT(GridTransform):
     """The type-II cosine transform, `scipy.fft.dctn(x.reshape(shape), norm="ortho")`."""
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return by_parts(partial(self._on_each_axis, _dct), x)
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return by_parts(partial(self._on_each_axis, _inverse_dct), r)
 
     def _on_each_axis(self, transform: Callable[[Array], Array], x: Array) -> Array:
@@ -111,7 +111,7 @@ class Hadamard(Operator):
             raise ValueError(f"n={n} is not a power of two. Pad to {2 ** n.bit_length()}.")
         self.shape = (n, n)
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         # The matrix is a Kronecker product of small ones, and few dense passes beat many
         # butterflies. Each pass transforms the last digit of the index and moves it to the front.
         remaining = self.shape[0]
@@ -124,5 +124,5 @@ class Hadamard(Operator):
             remaining //= size
         return x
 
-    def _adjoint(self, r: Array) -> Array:
-        return self._forward(r)
+    def rmatvec(self, r: Array) -> Array:
+        return self.matvec(r)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._checks import as_count, import_extra
-from .._numerics import matmul, real_dtype
+from .._support.checks import as_count, import_extra
+from .._support.numerics import matmul, real_dtype
 from ._transforms import GridTransform
 
 
@@ -37,10 +37,10 @@ class Wavelet(GridTransform):
             )
         self._filters = (tuple(wavelet.dec_lo), tuple(wavelet.dec_hi))
 
-    def _forward(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self._transform(x, inverse=False)
 
-    def _adjoint(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._transform(r, inverse=True)
 
     def _transform(self, x: Array, *, inverse: bool) -> Array:

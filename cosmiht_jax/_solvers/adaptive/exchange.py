@@ -9,12 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._columns import Columns, NormalEquations
-from ..._numerics import abs2, divide, energy, epsilon, matmul
-from ..._problem import Problem
-from ..._structure import NonNegative
-from ..._tracing import select
-from ...operators._base import Dense
+from ..._core.problem import Problem
+from ..._core.structure import NonNegative
+from ..._linalg.columns import Columns, NormalEquations
+from ..._support.batching import Pieces
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul
+from ..._support.pytrees import select
+from ...operators._stored import Dense
+from ..stage import Stage
+from ..units import Scaled
+from .lock import FEW, NEARLY, Best, Candidate
+
+EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER = range(4)
 
 
 class Tableau(NamedTuple):
@@ -33,17 +39,18 @@ class Tableau(NamedTuple):
     """Aᴴr."""
 
 
-class Exchange(NamedTuple):
+class _State(NamedTuple):
     x: Array
     tableau: Tableau
     misfit: Array
     ended: Array
+    plain: Array | None = None
 
 
-def start(problem: Problem, matrix: Array, scale: Array, support: Array) -> Exchange:
+def _start(problem: Problem, matrix: Array, scale: Array, support: Array) -> _State:
     """The tableau of a support. `problem` has unit columns: `matrix` times `scale`."""
     dtype = problem.y.dtype
-    columns = Columns.of(Dense(matrix), support, problem._width())
+    columns = Columns.of(Dense(matrix), support, problem.width())
     equations = NormalEquations.of(columns, dtype, scale)
     assert columns.block is not None
     both = columns.used & columns.used[:, None]
@@ -58,10 +65,10 @@ def start(problem: Problem, matrix: Array, scale: Array, support: Array) -> Exch
     return _refit(problem, _refit(problem, tableau).tableau)
 
 
-def step(problem: Problem, plain: Array, state: Exchange) -> Exchange:
+def _step(problem: Problem, plain: Array, state: _State) -> _State:
     """Make the best move. With `plain`, empty slots are filled in OMP's order."""
     old = state.tableau
-    free = ~old.used & (jnp.arange(len(old.used)) < problem._budget)
+    free = ~old.used & (jnp.arange(len(old.used)) < problem.budget)
     filling = jnp.any(free)
 
     # Dropping slot i hands its part of each column and of y back to the residual.
@@ -71,7 +78,7 @@ def step(problem: Problem, plain: Array, state: Exchange) -> Exchange:
     novelty = old.novelty + abs2(old.shares) * weight[:, None]
     outside = jnp.ones(len(old.novelty), bool).at[old.indices].min(~old.used)
     allowed = outside & (novelty > 100 * epsilon(novelty.dtype)) & (old.used | free)[:, None]
-    if isinstance(problem._structure, NonNegative):
+    if isinstance(problem.structure, NonNegative):
         allowed &= match > 0
     gains = abs2(match) / jnp.where(allowed & ~(plain & filling), novelty, 1) - loss[:, None]
     gains = jnp.where(allowed, gains, 0)
@@ -88,7 +95,7 @@ def step(problem: Problem, plain: Array, state: Exchange) -> Exchange:
     return new._replace(x=x, ended=new.ended | ~better)
 
 
-def is_coherent(state: Exchange, m: int) -> Array:
+def is_coherent(state: _State, m: int) -> Array:
     """Whether some column is much nearer to the span of the others than a random one would be."""
     tableau = state.tableau
     own = divide(1, jnp.diagonal(tableau.inverse).real)
@@ -125,15 +132,41 @@ def _add(problem: Problem, old: Tableau, slot: Array, column: Array) -> Tableau:
     )
 
 
-def _refit(problem: Problem, old: Tableau) -> Exchange:
+def _refit(problem: Problem, old: Tableau) -> _State:
     """Correct the drift of the updates against the true residual."""
     coefficients = old.coefficients + matmul(old.inverse, old.match[old.indices])
     x = _scatter(old, coefficients)
     r = problem.residual(x)
     new = old._replace(coefficients=coefficients, match=problem.adjoint(r))
-    return Exchange(x, new, energy(r), energy(r) < (10 * epsilon(r.dtype)) ** 2)
+    return _State(x, new, energy(r), energy(r) < (10 * epsilon(r.dtype)) ** 2)
 
 
 def _scatter(tableau: Tableau, values: Array) -> Array:
     x = jnp.zeros(len(tableau.novelty), values.dtype)
     return x.at[tableau.indices].add(jnp.where(tableau.used, values, 0))
+
+
+class Exchange(Stage):
+    pieces = Pieces(4, 32)
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled, self.problem = scaled, scaled.unit
+
+    def is_wanted(self, best: Best, variant: Array, room: Array) -> Array:
+        k = self.problem.budget
+        hopeful = ~best.trusted | best.coherent | (k <= FEW)
+        wanted = (variant != EARLY) | (best.verdict == NEARLY)
+        return wanted & ((variant < IN_OMP_ORDER) | (hopeful & (2 * k < room)))
+
+    def start(self, best: Best, variant: Array) -> _State:
+        support = (best.x != 0) & (variant < IN_OMP_ORDER)
+        assert self.scaled.matrix is not None
+        first = _start(self.problem, self.scaled.matrix, self.scaled.A.scale, support)
+        return first._replace(plain=variant == IN_OMP_ORDER, ended=jnp.bool_(False))
+
+    def step(self, state: _State) -> _State:
+        return _step(self.problem, state.plain, state)._replace(plain=state.plain)
+
+    def candidate(self, state: _State) -> Candidate:
+        coherent = is_coherent(state, self.problem.A.shape[0])
+        return Candidate.of(state.x, greedy=True, coherent=coherent)

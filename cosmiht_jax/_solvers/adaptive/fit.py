@@ -7,15 +7,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._columns import Columns, Fit, NormalEquations
-from ..._numerics import abs2, divide, energy, epsilon, matmul
-from ..._problem import Problem
-from ..._tracing import when, when_packed
-from .condition import Conditioning
+from ..._core.problem import Problem
+from ..._linalg.columns import Columns, Fit, NormalEquations
+from ..._linalg.conditioning import Conditioning
+from ..._support.batching import Pieces, in_pieces
+from ..._support.control import when
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul
+from ...operators._stored import Dense
 
 _QUICK_STEPS = 40
 """Steps of conjugate gradients, for each 32 bits, after which a factorisation is cheaper."""
 _LARGE_BLOCK = 2**17
+_CACHE_BYTES = 2**21
 
 
 def fit(
@@ -26,13 +29,23 @@ def fit(
     Without `trusted`, A_S is taken to be badly conditioned. Without `factor`, a solve that lags
     is left unsettled, which saves compiling the factorisation.
     """
-    solve = partial(problem._fit, support, problem._width())
+    solve = partial(problem.fit, support, problem.width())
     if A.gram is None:
         return solve(partial(_on_columns, problem.y, A.scale, z, trusted, factor))
     found = solve(partial(_on_gram, problem.y, A.scale, z, trusted, A.gram))
     factored = partial(solve, partial(_factored, problem.y, A.scale))
-    piece = problem._blocks_in_cache()
-    return when_packed(~found[2], factored, found, matrix=problem.A, piece=piece)
+    pieces = pieces_for_fits(problem, A._replace(gram=None))
+    return in_pieces(~found[2], factored, found, matrix=problem.A, pieces=pieces)
+
+
+def pieces_for_fits(problem: Problem, A: Conditioning) -> Pieces:
+    """As many signals as can have their own A_S, or K×K Gram matrix, in the cache."""
+    if A.gram is not None:
+        return Pieces(128)
+    if not isinstance(problem.A, Dense):
+        return Pieces(16)
+    block = problem.A.shape[0] * problem.width() * problem.y.dtype.itemsize
+    return Pieces(min(max(_CACHE_BYTES // block, 1), 64), 128)
 
 
 def _factored(y: Array, scale: Array, columns: Columns) -> Fit:

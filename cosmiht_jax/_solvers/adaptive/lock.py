@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics import abs2, divide, energy, epsilon
-from ..._problem import Problem
-from ..._threshold import count
-from ..._tracing import select, when
-from .condition import Conditioning
+from ..._core.problem import Problem
+from ..._linalg.conditioning import Conditioning
+from ..._linalg.threshold import count
+from ..._support.control import when
+from ..._support.numerics import abs2, divide, energy, epsilon
+from ..._support.pytrees import select
 from .fit import fit
 
 DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
@@ -50,16 +51,30 @@ class Best(NamedTuple):
     """Whether x is a least-squares fit that converged."""
     coherent: Array
 
+    @property
+    def done(self) -> Array:
+        return self.verdict == VERIFIED
+
+
+def first_best(problem: Problem, given: Array | None) -> Best:
+    """x = 0, or a warm start if that fits better."""
+    no = jnp.bool_(False)
+    zero = Best(problem.zeros(), energy(problem.y), jnp.int32(DOUBTFUL), no, no, no)
+    if given is None:
+        return zero
+    warm = zero._replace(x=given, misfit=energy(problem.residual(given)))
+    return select(warm.misfit < zero.misfit, warm, zero)
+
 
 def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, factor: bool) -> Best:
     """Fit y on the candidate's support, and keep the better of that and `best`."""
-    structure, (m, n), scale = problem._structure, problem.A.shape, A.scale
+    structure, (m, n), scale = problem.structure, problem.A.shape, A.scale
     support = _strongest(problem, candidate.z)
     x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted, factor)
     x, misfit, rounding = divide(x, scale), energy(r), epsilon(r.dtype)
     exact = solved & (misfit <= (20 * rounding) ** 2)
     # If k is too generous, the spare entries of an exact fit are rounding.
-    x = jnp.where(structure._spread(structure._pool(abs2(x)) > exact * (2 * rounding) ** 2), x, 0)
+    x = jnp.where(structure.spread(structure.pool(abs2(x)) > exact * (2 * rounding) ** 2), x, 0)
 
     # In a tall table of features a residual is normal, and says nothing of the support.
     trusted = (candidate.trusted | best.trusted) & (m < n)
@@ -68,7 +83,7 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fa
         lambda: verify(problem, x, problem.adjoint(r) * scale, misfit),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
-    margin = jnp.where(candidate.greedy & trusted & (problem._budget > FEW), _DECISIVE, 1)
+    margin = jnp.where(candidate.greedy & trusted & (problem.budget > FEW), _DECISIVE, 1)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
     slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
     # A fit that has not settled can gain a little by drifting along dependent columns.
@@ -79,28 +94,28 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fa
 
 
 def _strongest(problem: Problem, z: Array) -> Array:
-    """`problem._select` in a third of the code to compile. Float32 suffices for a unit y."""
-    scores = problem._structure._scores(z).astype(jnp.float32)
+    """`problem.select` in a third of the code to compile. Float32 suffices for a unit y."""
+    scores = problem.structure.scores(z).astype(jnp.float32)
 
     def ranked() -> Array:
         values, units = lax.top_k(scores, problem.k)
-        kept = (values > 0) & (jnp.arange(problem.k) < problem._budget)
+        kept = (values > 0) & (jnp.arange(problem.k) < problem.budget)
         return jnp.zeros(len(scores), bool).at[units].set(kept)
 
-    return problem._structure._spread(when(count(scores > 0) > problem._budget, ranked, scores > 0))
+    return problem.structure.spread(when(count(scores > 0) > problem.budget, ranked, scores > 0))
 
 
 def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     """Judge an inexact fit: x should stand above the residual, and that should look like noise."""
-    structure, (m, n) = problem._structure, problem.A.shape
-    sizes = structure._pool(jnp.ones(x.shape, misfit.dtype))
-    inside = structure._pool(abs2(x)) / sizes
-    outside = jnp.where(inside > 0, 0, structure._pool(abs2(structure._project(match))) / sizes)
+    structure, (m, n) = problem.structure, problem.A.shape
+    sizes = structure.pool(jnp.ones(x.shape, misfit.dtype))
+    inside = structure.pool(abs2(x)) / sizes
+    outside = jnp.where(inside > 0, 0, structure.pool(abs2(structure.project(match))) / sizes)
     # About the most that a residual of noise correlates with any unit, for each of its entries.
     peak = (1 + (math.sqrt(2 * math.log(2 * n)) - 1) * lax.rsqrt(sizes)) ** 2
     chance = peak * misfit / problem.y.size
-    left = max(1 - problem._width() / m, 1 / m)  # the share of the noise that the fit leaves
-    strong = count(inside * left > 3 * chance) >= 0.85 * problem._budget
+    left = max(1 - problem.width() / m, 1 / m)  # the share of the noise that the fit leaves
+    strong = count(inside * left > 3 * chance) >= 0.85 * problem.budget
     gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * jnp.max(outside)
-    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem._budget > FEW))
+    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem.budget > FEW))
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

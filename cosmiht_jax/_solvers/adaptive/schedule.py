@@ -1,25 +1,33 @@
-"""The default solver: the order of its attempts, and the scan over them."""
+"""The default solver: the order of its attempts."""
 
-import dataclasses
-from typing import Any, ClassVar
+from dataclasses import replace
+from functools import partial
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._loop import Loop, Progress, status_of
-from ..._numerics import all_finite
-from ..._problem import Problem
-from ..._result import Status
-from ..._tracing import anywhere, packs, pytree, select
-from ..base import Solver
-from .condition import condition
-from .lock import VERIFIED, Best
-from .stages import EARLY, FROM_BEST, IN_GAIN_ORDER, IN_OMP_ORDER, TACTICS, Stages
+from ..._core.loop import Loop, Progress
+from ..._core.problem import Problem, column_mask, with_least_squares_derivative
+from ..._core.structure import Groups, Joint
+from ..._linalg.conditioning import condition
+from ..._support.batching import in_pieces
+from ..._support.pytrees import pytree
+from ..staged import Schedule, Staged
+from ..units import Scaled
+from .descent import Descent
+from .exchange import EARLY, FROM_BEST, IN_GAIN_ORDER, IN_OMP_ORDER, Exchange
+from .fit import pieces_for_fits
+from .lock import Best, Candidate, first_best, lock
+from .refit import Refit
+from .search import Search
+from .whitened import Whitened
+
+_GRAM_SIGNALS, _GRAM_GAIN = 64, 128
+"""A CPU multiplies matrices about this many times as fast, per entry, as it fits columns. A batch
+below the first count spends too little on its fits to notice, and would compile for longer."""
 
 
 @pytree
-class AdaptiveCoSMIHT(Solver):
+class AdaptiveCoSMIHT(Staged):
     """The default: momentum search and a support-matched fit, with nothing to tune.
 
     It does not depend on the units of A, of its columns or of y. A cheap search comes first.
@@ -31,78 +39,67 @@ class AdaptiveCoSMIHT(Solver):
     True
     """
 
-    _refits: ClassVar[bool] = True
-    _piece: ClassVar[int] = 512  # each stage cuts it further, to a size of its own
-    _escalates: ClassVar[bool] = True
-
-    def _condition(self, problem: Problem, signals: int) -> Problem:
-        found = problem._prepared or condition(problem.A, problem.y.dtype)
-        gathered, n = signals * problem._width(), problem.A.shape[1]
+    def share_work(self, problem: Problem, signals: int) -> Problem:
+        found = problem.shared or condition(problem.A, problem.y.dtype)
+        gathered, n = signals * problem.width(), problem.A.shape[1]
         # Copies of A pay once a batch gathers more columns than A has.
         if gathered > n:
             found = found.with_copies()
-        # A CPU multiplies matrices about a hundred times as fast, per entry, as it fits columns.
-        if packs() and signals >= 64 and 128 * gathered >= n * n:
+        if signals >= _GRAM_SIGNALS and _GRAM_GAIN * gathered >= n * n:
             found = found.with_gram()
-        return dataclasses.replace(problem, _prepared=found)
+        return replace(problem, shared=found)
 
-    def _opening(self) -> Solver | None:
-        return _Opening()
+    def schedule_for(self, problem: Problem, x0: Array | None) -> Schedule:
+        return _Attempts(problem, x0, escalates=True)
 
-    def _attempts(self, stages: Stages) -> list[tuple[Any, int]]:
-        """Each attempt is a stage and the number of its variant."""
-        attempts = (
-            [(stages.sprint, 0)]
-            if stages.given is None
-            else [(stages.refit, 0), (stages.sprint, 0)]
-        )
-        if not self._escalates:
-            return attempts
-        local = stages.exchange if stages.can_exchange else stages.descend
-        attempts += [
-            (local, EARLY),
-            *((stages.whitened, i) for i in range(len(TACTICS))),
-            (local, FROM_BEST),
-        ]
-        return attempts + [(local, IN_OMP_ORDER), (local, IN_GAIN_ORDER)] * stages.can_exchange
+    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+        if not loop.history:  # the answer has a derivative of its own
+            problem, x0 = lax.stop_gradient((problem, x0))
+        return super().run_loop(problem, x0, key, loop)
 
-    def _run(
-        self, problem: Problem, x0: Array | None, key: Array, loop: Loop, valid: Array
-    ) -> Progress:
-        stages = Stages(problem, x0, loop)
-        attempts = self._attempts(stages)
-        factor = self._escalates or x0 is not None
-        branches = list(dict.fromkeys(stage for stage, _ in attempts))
-
-        def attempt(carry: tuple[Best, Progress], entry: Array) -> tuple[Any, None]:
-            best, progress = carry
-            wanted = loop.running(progress) & (best.verdict != VERIFIED)
-
-            def search_and_lock() -> tuple[Best, Progress]:
-                ran, (candidate, after) = lax.switch(entry[0], branches, entry[1], wanted, *carry)
-                new = stages.lock(ran, candidate, best, factor)
-                after = loop.amend(problem, after, stages.view(new.x))
-                return new, select(ran, after, progress)
-
-            return lax.cond(anywhere(wanted), search_and_lock, lambda: carry), None
-
-        body = jax.checkpoint(attempt, prevent_cse=False) if loop.differentiable else attempt
-        entries = jnp.array([(branches.index(stage), number) for stage, number in attempts])
-        start = loop.start(problem, stages.view(stages.start.x), valid)
-        (best, progress), _ = lax.scan(body, (stages.start, start), entries)
-
-        exhausted = loop.running(progress) & best.solved & self._escalates
-        settled = (
-            (best.verdict == VERIFIED) | exhausted | (progress.status == Status.CONVERGED.value)
-        )
-        x = stages.answer(best.x)
-        fits = all_finite(x)  # x can lie outside the range of the dtype
-        status = jnp.where(valid, status_of(converged=settled, diverged=~fits), progress.status)
-        return progress._replace(x=jnp.where(fits, x, 0), status=status)
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        return super().conclude(problem, progress._replace(x=lax.stop_gradient(progress.x)), True)
 
 
 @pytree
-class _Opening(AdaptiveCoSMIHT):
+class Opening(AdaptiveCoSMIHT):
     """The default solver up to its first verdict, which takes a third as long to compile."""
 
-    _escalates: ClassVar[bool] = False
+    def schedule_for(self, problem: Problem, x0: Array | None) -> Schedule:
+        return _Attempts(problem, x0, escalates=False)
+
+
+class _Attempts(Schedule):
+    def __init__(self, problem: Problem, x0: Array | None, escalates: bool) -> None:
+        self.problem, self.live = replace(problem, shared=None), Scaled.of(problem)
+        # Only the first search is differentiated. The later stages show least-squares fits.
+        self.frozen = frozen = lax.stop_gradient(self.live)
+        self.escalates, self.factors = escalates, escalates or x0 is not None
+        given = None if x0 is None else frozen.unit.threshold(frozen.inward(lax.stop_gradient(x0)))
+        self.first = first_best(frozen.unit, given)
+
+        self.attempts = [] if given is None else [(Refit(given), 0)]
+        self.attempts += [(Search(self.live, warm=given is not None), 0)]
+        if escalates:
+            can_exchange = frozen.matrix is not None and not isinstance(
+                problem.structure, Groups | Joint
+            )
+            local, whitened = (Exchange if can_exchange else Descent)(frozen), Whitened(frozen)
+            self.attempts += [(local, EARLY), (whitened, 0), (whitened, 1), (local, FROM_BEST)]
+            self.attempts += [(local, IN_OMP_ORDER), (local, IN_GAIN_ORDER)] * can_exchange
+
+    def judge(self, wanted: Array, candidate: Candidate, best: Best) -> Best:
+        candidate = lax.stop_gradient(candidate)
+        run = partial(lock, self.frozen.fitting, self.frozen.A, candidate, best, self.factors)
+        pieces = pieces_for_fits(self.frozen.fitting, self.frozen.A)
+        return in_pieces(wanted, run, best, matrix=self.frozen.A.A, pieces=pieces)
+
+    def in_callers_units(self, x: Array) -> Array:
+        return self.live.outward(x)
+
+    def shown(self, best: Best) -> Array:
+        x, problem = self.frozen.outward(best.x), self.problem
+        return with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
+
+    def is_final(self, best: Best) -> Array:
+        return best.solved & self.escalates

@@ -5,17 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics import energy
-from ..._problem import Problem
-from ..._threshold import count
-from ..._tracing import select
-from .gate import FLOOR, gate, signal_variance, sure_units
+from ..._linalg.threshold import count
+from ..._support.numerics import energy
+from ..._support.pytrees import select
+from ..gate import FLOOR, gate, signal_variance, sure_units
+from ..stage import Regrouped
+from ..units import Scaled
+from .lock import Best, Candidate
 
 _RISE = 4
 """Momentum alone can lift the noise level this much after a warm start. More is a blow-up."""
 
 
-class Search(NamedTuple):
+class _State(NamedTuple):
     """Only z has a number for each column, since a batch pays for each such array in each step."""
 
     z: Array
@@ -33,52 +35,65 @@ class Search(NamedTuple):
     ended: Array
     stable: Array
 
-
-def start(problem: Problem, x: Array | None) -> Search:
-    r = problem.y if x is None else problem.residual(x)
-    z = problem.adjoint(r) if x is None else x + problem.adjoint(r)
-    noise, no = _noise(r), jnp.bool_(False)
-    sure = jnp.zeros(problem._structure._units(z.shape[-1]), bool)
-    return Search(z, r, jnp.zeros_like(noise), sure, no, noise, jnp.int32(0), no, ~no)
+    @property
+    def mu(self) -> float:
+        return 1.0
 
 
-def step(problem: Problem, old: Search) -> Search:
-    """MIHT with μ = 1, a gate for H_K, and the β that keeps the error in z Gaussian.
+class Search(Regrouped):
+    def __init__(self, scaled: Scaled, warm: bool) -> None:
+        self.problem, self.dtype, self.warm = scaled.searching, scaled.unit.y.dtype, warm
 
-    This β is the Onsager term of approximate message passing. The search ends when k units stand
-    far above the noise, or when the noise reaches rounding, stops falling or blows up.
-    """
-    signal = signal_variance(problem, jnp.ones_like(old.beta))
-    gated = gate(problem, old.z, _noise(old.r), signal)
-    beta = jnp.minimum(gated.slope / old.r.shape[-1], 0.95)
-    r = problem.residual(gated.x) + beta * old.r
-    z, noise = gated.x + problem.adjoint(r), _noise(r)
+    def start(self, best: Best, variant: Array) -> _State:
+        problem = self.problem
+        x = best.x.astype(problem.y.dtype) if self.warm else None
+        r = problem.y if x is None else problem.residual(x)
+        z = problem.adjoint(r) if x is None else x + problem.adjoint(r)
+        noise, no = _noise(r), jnp.bool_(False)
+        sure = jnp.zeros(problem.structure.units(z.shape[-1]), bool)
+        return _State(z, r, jnp.zeros_like(noise), sure, no, noise, jnp.int32(0), no, ~no)
 
-    stable = noise <= _RISE * old.lowest
-    sure = sure_units(problem, z, noise, signal)
-    size = count(sure)
-    complete = stable & (size == problem._budget) & (noise < 1e-2 * signal)
-    lowest, stalled = track_stall(noise, old.lowest, old.stalled)
-    # Far below the signal a stall is the noise in y. Nearer, it may be a slow passage.
-    patience = jnp.where(noise < 3e-3 * signal, 2, 6)
-    return Search(
-        z=select(stable, z, old.z),
-        r=r,
-        beta=beta,
-        sure=select(stable & (size <= problem._budget), sure, old.sure),
-        complete=complete,
-        lowest=lowest,
-        stalled=stalled,
-        ended=complete | ~stable | (noise < 10 * FLOOR * signal) | (stalled >= patience),
-        stable=stable,
-    )
+    def step(self, old: _State) -> _State:
+        """MIHT with μ = 1, a gate for H_K, and the β that keeps the error in z Gaussian.
 
+        This β is the Onsager term of approximate message passing. The search ends when k units
+        stand far above the noise, or when the noise reaches rounding, stops falling or blows up.
+        """
+        problem = self.problem
+        signal = signal_variance(problem, jnp.ones_like(old.beta))
+        gated = gate(problem, old.z, _noise(old.r), signal)
+        beta = jnp.minimum(gated.slope / old.r.shape[-1], 0.95)
+        r = problem.residual(gated.x) + beta * old.r
+        z, noise = gated.x + problem.adjoint(r), _noise(r)
 
-def estimate(problem: Problem, state: Search) -> Array:
-    """The entries that the search is sure of."""
-    return jnp.where(
-        problem._structure._spread(state.sure), problem._structure._project(state.z), 0
-    )
+        stable = noise <= _RISE * old.lowest
+        sure = sure_units(problem, z, noise, signal)
+        size = count(sure)
+        complete = stable & (size == problem.budget) & (noise < 1e-2 * signal)
+        lowest, stalled = track_stall(noise, old.lowest, old.stalled)
+        # Far below the signal a stall is the noise in y. Nearer, it may be a slow passage.
+        patience = jnp.where(noise < 3e-3 * signal, 2, 6)
+        return _State(
+            z=select(stable, z, old.z),
+            r=r,
+            beta=beta,
+            sure=select(stable & (size <= problem.budget), sure, old.sure),
+            complete=complete,
+            lowest=lowest,
+            stalled=stalled,
+            ended=complete | ~stable | (noise < 10 * FLOOR * signal) | (stalled >= patience),
+            stable=stable,
+        )
+
+    def estimate(self, state: _State) -> Array:
+        """The entries that the search is sure of."""
+        return jnp.where(
+            self.problem.structure.spread(state.sure), self.problem.structure.project(state.z), 0
+        )
+
+    def candidate(self, state: _State) -> Candidate:
+        z = jnp.where(state.complete, self.estimate(state), state.z)
+        return Candidate.of(z.astype(self.dtype), trusted=state.stable)
 
 
 def track_stall(

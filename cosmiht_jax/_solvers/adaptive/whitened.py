@@ -2,16 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..._columns import along_rows
-from ..._numerics import abs2, divide, energy, matmul, real_dtype
-from ..._problem import Problem
-from ..._threshold import count
-from ...operators._base import Dense
-from .condition import Whitening
-from .gate import FLOOR, gate, signal_variance, sure_units
+from ..._core.problem import Problem
+from ..._linalg.columns import along_rows
+from ..._linalg.conditioning import Whitening, whiten
+from ..._linalg.threshold import count
+from ..._support.numerics import abs2, divide, energy, matmul
+from ...operators._stored import Dense
+from ..gate import FLOOR, gate, signal_variance, sure_units
+from ..stage import Stage
+from ..units import Scaled
+from .lock import Best, Candidate
 from .search import track_stall
 
 
@@ -24,6 +29,9 @@ class Tactic(NamedTuple):
     patience: Any
 
 
+_TACTICS = (Tactic(0.6, 0.8, 15), Tactic(0.35, 1.0, 15))
+
+
 class Correction(NamedTuple):
     """An unbiased step from a guess towards x, and the variance of the error that is left."""
 
@@ -34,12 +42,10 @@ class Correction(NamedTuple):
     variances: Array
 
 
-class Whitened(NamedTuple):
-    x: Array
-    """The entries that the gate is sure of: at most k units."""
+class _State(NamedTuple):
+    tactic: Tactic
     z: Array
     """The dense estimate from which the lock takes its support."""
-    mu: Array
     beta: Array
     guess: Array
     variances: Array
@@ -51,66 +57,91 @@ class Whitened(NamedTuple):
     ended: Array
     stable: Array
 
-
-def start(problem: Problem, like: Array) -> Whitened:
-    x, zero = jnp.zeros_like(like), jnp.zeros((), real_dtype(like.dtype))
-    sure, no = jnp.zeros(problem._structure._units(x.shape[-1]), bool), jnp.bool_(False)
-    variances, lowest = jnp.zeros(2, zero.dtype), zero + jnp.inf
-    return Whitened(x, x, zero + 1, zero, x, variances, zero, sure, lowest, jnp.int32(0), no, ~no)
+    @property
+    def mu(self) -> Array:
+        return self.tactic.damping
 
 
-def step(problem: Problem, correct: Any, tactic: Tactic, old: Whitened) -> Whitened:
-    """A step on orthonormal rows, then the gate, then an extrapolation away from z.
+class Whitened(Stage):
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled, self.problem = scaled, scaled.searching
 
-    The extrapolation removes the gate's echo of its own input, as in vector approximate message
-    passing; β is the strength of that echo. The search ends when two consecutive supports of k
-    units match far above the noise, or when the noise reaches rounding, stops falling or blows up.
-    """
-    found = correct(old.guess, old.variances)
-    z, noise = old.guess + found.step, tactic.boldness * found.noise
-    first = signal_variance(problem, found.error * z.size)
-    signal = jnp.where(old.signal > 0, old.signal, jnp.maximum(first, 1e-30))
-    gated = gate(problem, z, noise, signal)
-    beta = jnp.minimum(gated.slope / z.shape[-1], 0.95)
+    def prepared(self) -> "Whitened":
+        matrix, A = self.scaled.matrix, self.scaled.A
+        if matrix is None or A.whitening is not None:
+            return self
+        return Whitened(self.scaled._replace(A=A._replace(whitening=whiten(matrix, A.scale))))
 
-    level = jnp.mean(found.noise) / signal
-    stable = level < 30 * old.lowest
-    lowest, stalled = track_stall(level, old.lowest, old.stalled)
-    sure = sure_units(problem, z, noise, signal)
-    size = count(sure)
-    matched = (size == problem._budget) & (count(sure != old.sure) == 0) & (level < 1e-2)
-    sure = jnp.where(size <= problem._budget, sure, old.sure)
-    return Whitened(
-        x=jnp.where(problem._structure._spread(sure) & stable, gated.x, 0),
-        z=jnp.where(level < 1.5 * old.lowest, z, old.z),
-        mu=jnp.asarray(tactic.damping, beta.dtype),
-        beta=beta,
-        guess=old.guess + tactic.damping * ((gated.x - beta * z) / (1 - beta) - old.guess),
-        variances=found.variances,
-        signal=signal,
-        sure=sure,
-        lowest=lowest,
-        stalled=stalled,
-        ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= tactic.patience),
-        stable=stable,
-    )
+    def start(self, best: Best, variant: Array) -> _State:
+        problem = self.problem
+        tactic = jax.tree.map(lambda *values: problem.real(np.array(values))[variant], *_TACTICS)
+        x, zero, no = problem.zeros(), problem.real(0), jnp.bool_(False)
+        sure = jnp.zeros(problem.structure.units(x.shape[-1]), bool)
+        variances, lowest, stalled = jnp.zeros(2, zero.dtype), zero + jnp.inf, jnp.int32(0)
+        return _State(tactic, x, zero, x, variances, zero, sure, lowest, stalled, no, ~no)
+
+    def step(self, old: _State) -> _State:
+        """A step on orthonormal rows, then the gate, then an extrapolation away from z.
+
+        The extrapolation removes the gate's echo of its own input, as in vector approximate message
+        passing; β is the strength of that echo. The search ends when two consecutive supports of k
+        units match far above the noise, or when the noise reaches rounding, stops falling or blows up.
+        """
+        problem, tactic = self.problem, old.tactic
+        found = self.correct(old.guess, old.variances)
+        z, noise = old.guess + found.step, tactic.boldness * found.noise
+        first = signal_variance(problem, found.error * z.size)
+        signal = jnp.where(old.signal > 0, old.signal, jnp.maximum(first, 1e-30))
+        gated = gate(problem, z, noise, signal)
+        beta = jnp.minimum(gated.slope / z.shape[-1], 0.95)
+
+        level = jnp.mean(found.noise) / signal
+        stable = level < 30 * old.lowest
+        lowest, stalled = track_stall(level, old.lowest, old.stalled)
+        sure = sure_units(problem, z, noise, signal)
+        size = count(sure)
+        matched = (size == problem.budget) & (count(sure != old.sure) == 0) & (level < 1e-2)
+        sure = jnp.where(size <= problem.budget, sure, old.sure)
+        return _State(
+            tactic=tactic,
+            z=jnp.where(level < 1.5 * old.lowest, z, old.z),
+            beta=beta,
+            guess=old.guess + tactic.damping * ((gated.x - beta * z) / (1 - beta) - old.guess),
+            variances=found.variances,
+            signal=signal,
+            sure=sure,
+            lowest=lowest,
+            stalled=stalled,
+            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= tactic.patience),
+            stable=stable,
+        )
+
+    def correct(self, guess: Array, variances: Array) -> Correction:
+        if (whitening := self.scaled.A.whitening) is None:
+            return implicit_correction(self.problem)(guess, variances)
+        return stored_correction(whitening, self.scaled.unit.y)(guess, variances)
+
+    def candidate(self, state: _State) -> Candidate:
+        whitening = self.scaled.A.whitening
+        trusted = state.stable if whitening is None else state.stable & whitening.even
+        return Candidate.of(state.z.astype(self.scaled.unit.y.dtype), trusted=trusted)
 
 
 def stored_correction(whitening: Whitening, y: Array) -> Any:
     """Corrections for a stored matrix, which trust each row only as far as the noise allows."""
     rows, gain = Dense(whitening.rows), whitening.noise_gain
-    target = along_rows(Dense(whitening.left)._forward, y)
+    target = along_rows(Dense(whitening.left).matvec, y)
     squares = abs2(whitening.rows)
     lengths, seen = jnp.sum(squares, axis=1), jnp.any(squares > 0, axis=0)
 
     def correct(guess: Array, variances: Array) -> Correction:
-        r = target.astype(guess.dtype) - along_rows(rows._forward, guess)
+        r = target.astype(guess.dtype) - along_rows(rows.matvec, guess)
         power = abs2(r) if r.ndim == 1 else jnp.mean(abs2(r), axis=0)
         variances = _fit_variances(power, jnp.stack([lengths, gain]), variances)
         error, noise = variances
         trust = divide(error * lengths, error * lengths + noise * gain)
         leverage = jnp.clip(matmul(trust, squares), 1e-6, 1)
-        step = along_rows(rows._adjoint, trust * r) / leverage
+        step = along_rows(rows.rmatvec, trust * r) / leverage
         noise = jnp.where(seen, error * (1 / leverage - 1), error)
         return Correction(step, noise, error, variances)
 

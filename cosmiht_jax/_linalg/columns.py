@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from ._numerics import divide, energy, epsilon, matmul, norm, real_dtype
-from ._threshold import positions
-from ._tracing import pytree
-from .operators._base import Dense, Operator
+from .._support.numerics import divide, energy, epsilon, matmul, norm, real_dtype
+from .._support.pytrees import pytree
+from ..operators._base import Operator
+from ..operators._stored import Dense
+from .threshold import positions
 
 _MOST_CONJUGATE_STEPS = 2000
 
@@ -57,15 +58,15 @@ class Columns:
 
     def forward(self, c: Array) -> Array:
         if self.block is None:
-            return along_rows(self.operator._forward, self.scatter(c)).astype(c.dtype)
+            return along_rows(self.operator.matvec, self.scatter(c)).astype(c.dtype)
         return matmul(jnp.where(self.used, c, 0), self.block)
 
     def adjoint(self, r: Array) -> Array:
         if self.block is None:
-            return self.gather(along_rows(self.operator._adjoint, r)).astype(r.dtype)
-        return jnp.where(self.used, along_rows(Dense(self.block)._forward, r.conj()).conj(), 0)
+            return self.gather(along_rows(self.operator.rmatvec, r)).astype(r.dtype)
+        return jnp.where(self.used, along_rows(Dense(self.block).matvec, r.conj()).conj(), 0)
 
-    def squared_frobenius_norm(self, dtype: Any) -> Array:
+    def squared_frobenius_norm(self, dtype: Any, key: Array) -> Array:
         """‖A_S‖²_F: exact, but for over 256 columns of an operator, where signs probe it."""
         if self.block is not None:
             return energy(jnp.where(self.used[:, None], self.block, 0))
@@ -73,7 +74,7 @@ class Columns:
         if width <= 256:
             probes = jnp.eye(width, dtype=dtype)
         else:
-            probes = jax.random.rademacher(jax.random.key(0), (16, width)).astype(dtype) / 4
+            probes = jax.random.rademacher(key, (16, width)).astype(dtype) / 4
         return jnp.sum(lax.map(lambda probe: energy(self.forward(probe)), probes))
 
 

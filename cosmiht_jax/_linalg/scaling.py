@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._numerics import divide, norm
-from .operators._base import Dense, Operator
+from .._support.numerics import divide, norm
+from ..operators._base import Operator
+from ..operators._stored import Dense
 
 _SMALL = 2**18
 """An operator with at most this many entries is cheaper to store than to apply."""
@@ -16,14 +17,14 @@ _PROBES = 16
 
 def stored_if_small(operator: Operator, dtype: Any) -> Operator:
     small = operator.shape[0] * operator.shape[1] <= _SMALL
-    return Dense(operator._matrix(dtype)) if small else operator
+    return Dense(operator.to_matrix(dtype)) if small else operator
 
 
 def column_norms(operator: Operator, dtype: Any) -> Array:
     """Exact for a stored or small matrix, and estimated for a large operator."""
-    exact = operator._column_norms(dtype)
+    exact = operator.column_norms(dtype)
     if exact is None:
-        exact = stored_if_small(operator, dtype)._column_norms(dtype)
+        exact = stored_if_small(operator, dtype).column_norms(dtype)
     return _probed_norms(lax.stop_gradient(operator), dtype) if exact is None else exact
 
 
@@ -31,7 +32,7 @@ def _probed_norms(operator: Operator, dtype: Any) -> Array:
     """Each entry of Aᴴg, for Gaussian g, has its column's norm as its standard deviation."""
 
     def probe(key: Array) -> Array:
-        return operator._adjoint(jax.random.normal(key, operator.shape[:1], dtype)).astype(dtype)
+        return operator.rmatvec(jax.random.normal(key, operator.shape[:1], dtype)).astype(dtype)
 
     def accumulate(norms: Array, key: Array) -> tuple[Array, None]:
         return jnp.hypot(norms, jnp.abs(probe(key))), None

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._tracing import is_traced, pytree
+from .._support.pytrees import is_traced, pytree
 
 
 class Status(enum.IntEnum):

@@ -3,14 +3,14 @@
 import importlib
 import operator
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._tracing import is_traced
+from .pytrees import is_traced
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -31,6 +31,19 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {count}. Raise {name}.")
     return count
+
+
+def as_traced_count(value: Any, name: str) -> Array | int:
+    """`as_count`, or a traced integer, whose range the caller must check."""
+    if not is_traced(value):
+        return as_count(value, name)
+    if jnp.shape(value) or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(
+            f"{name} must be one integer, got {value.dtype} of shape {value.shape}. "
+            "Use jax.vmap over an integer array for several."
+        )
+    # A wide integer must not wrap around into the range.
+    return jnp.minimum(value, min(2**31 - 1, jnp.iinfo(value.dtype).max)).clip(0).astype(jnp.int32)
 
 
 def as_numbers(value: Any, name: str) -> Array:
@@ -92,3 +105,28 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, from the extra '{extra}'. Install it with "
             f'pip install "cosmiht-jax[{extra}]", or pip install ".[{extra}]" in a clone.'
         ) from error
+
+
+class Range(NamedTuple):
+    """The values that a real setting may take: above `low` (or from it), and below `high`."""
+
+    low: float = 0.0
+    high: float = float("inf")
+    closed: bool = False
+
+    def holds(self, value: Any) -> Any:
+        return ((value >= self.low) if self.closed else (value > self.low)) & (value < self.high)
+
+    def __str__(self) -> str:
+        return f"{'[' if self.closed else '('}{self.low:g}, {self.high:g})"
+
+
+TOLERANCE = Range(closed=True)
+
+
+def check_setting(name: str, value: Any, allowed: Range) -> None:
+    number = value if isinstance(value, int | float) else as_numbers(value, name)
+    if np.ndim(number) or np.iscomplexobj(number) or isinstance(value, list | tuple):
+        raise TypeError(f"{name} must be one real number. Use jax.vmap to try several.")
+    if not is_traced(number) and not allowed.holds(float(number)):
+        raise ValueError(f"{name}={value} is out of range. Choose a value in {allowed}.")

@@ -11,20 +11,21 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from ._checks import as_count, as_key
-from ._driver import Plan, over_batch, raise_if_invalid, solve_one
-from ._inputs import TOLERANCE, Request, check_setting, make_request
-from ._numerics import divide, epsilon, norm
-from ._prepare import condition_fully
-from ._problem import Problem, column_mask, with_least_squares_derivative
-from ._result import Status
-from ._sharding import with_automatic_sharding
-from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
-from ._solvers.base import Solver, zero_signal
-from ._structure import Joint, Structure
-from ._tracing import is_traced, pytree
-from .operators import Subsample
-from .operators._base import Dense, Product, RealParts
+from .._core.problem import Problem, column_mask, make_problem, with_least_squares_derivative
+from .._core.result import Status
+from .._core.solver import Solver
+from .._core.structure import Joint, Structure
+from .._linalg.conditioning import condition_fully
+from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from .._support.numerics import divide, epsilon, norm
+from .._support.pytrees import is_traced, pytree
+from ..operators._algebra import Product, RealParts
+from ..operators._stored import Dense
+from ..operators._transforms import Subsample
+from .request import Request, make_request, raise_if_invalid, warn_if_not_unique
+from .sharding import with_automatic_sharding
+from .solve import Plan, over_batch, solve_one
 
 
 @pytree
@@ -102,14 +103,14 @@ def select_k(
         raise ValueError("criterion='noise' and noise= go together. Pass both, or neither.")
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     check_setting(name, level, TOLERANCE)
-    request = make_request(A, y, as_count(k_max, "k_max"), solver, structure, None, key, None, 0)
+    request = make_request(make_problem(A, y, as_count(k_max, "k_max"), structure), solver, key=key)
+    warn_if_not_unique(request.problem)
 
     m = request.problem.A.shape[0]
     held_out = max(round(holdout * m), 1) if criterion == "holdout" else 0
     if not 0 < holdout < 1 or held_out >= m:
         raise ValueError(f"holdout={holdout} of {m} rows leaves none. Give a share in (0, 1).")
-    limit = request.solver._limit(as_count(max_iterations, "max_iterations"))
-    rule = _Rule(Plan(limit, prune=not request.solver._needs_k), criterion, held_out)
+    rule = _Rule(Plan(as_count(max_iterations, "max_iterations"), cut=True), criterion, held_out)
     selection = with_automatic_sharding(_select_all, rule, request, level)
     if not is_traced(level):
         raise_if_invalid(request, selection.status)
@@ -121,11 +122,11 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
     whole = request.problem
     order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
-    if isinstance(request.solver, AdaptiveCoSMIHT) and fitted._prepared is None:
-        fitted = dataclasses.replace(fitted, _prepared=condition_fully(fitted.A, whole.y.dtype))
+    if isinstance(request.solver, AdaptiveCoSMIHT) and fitted.shared is None:
+        fitted = dataclasses.replace(fitted, shared=condition_fully(fitted.A, whole.y.dtype))
 
     def select(own: Request, y: Array) -> Selection:
-        problem = dataclasses.replace(whole, y=y, _prepared=None)
+        problem = dataclasses.replace(whole, y=y, shared=None)
         path, statuses, residuals = walk(rule.plan, lax.stop_gradient(own))
         if order is not None:
             held = _with_rows(problem, order[: rule.held_out])
@@ -134,7 +135,7 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
 
         x, support = path[k], column_mask(path[k])
         if order is None:
-            x = with_least_squares_derivative(problem, x, support, 0.0, problem._width())
+            x = with_least_squares_derivative(problem, x, support, 0.0, problem.width())
         else:
             x = problem.least_squares(support)
         valid = (statuses[-1] != Status.INVALID_INPUT) & jnp.isfinite(norm(y))
@@ -144,7 +145,7 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
         status = jnp.where(valid & TOLERANCE.holds(level), status, Status.INVALID_INPUT.value)
         x = jnp.where(valid, x, 0)
         shared = (k, status, scores)
-        if isinstance(problem._structure, Joint):
+        if isinstance(problem.structure, Joint):
             shared = [jnp.broadcast_to(leaf, (len(x), *leaf.shape)) for leaf in shared]
             path = path.swapaxes(0, 1)
         return Selection(shared[0], x, shared[1], norm(problem.residual(x), -1), path, shared[2])
@@ -156,12 +157,12 @@ def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
     """The fits for k = 0, 1, …, with their statuses and residual norms."""
 
     def fit(x0: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        problem = dataclasses.replace(request.problem, _budget=k)
+        problem = dataclasses.replace(request.problem, budget=k)
         result = solve_one(plan, request._replace(problem=problem, x0=x0))
         warm = jnp.where(jnp.max(result.status) == Status.DIVERGED, x0, result.x)
         return warm, (result.x, jnp.max(result.status), norm(result.residual_norm))
 
-    zero = zero_signal(request.problem)
+    zero = request.problem.zeros()
     fits = lax.scan(fit, zero, jnp.arange(1, request.problem.k + 1, dtype=jnp.int32))[1]
     first = (zero, jnp.int32(Status.CONVERGED.value), norm(request.problem.y))
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, fits)
@@ -170,7 +171,7 @@ def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
 def _with_rows(problem: Problem, rows: Array) -> Problem:
     A = problem.A
     A = Dense(A.matrix[rows]) if isinstance(A, Dense) else Product(Subsample(rows, A.shape[0]), A)
-    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], _prepared=None)
+    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], shared=None)
 
 
 def _choose(
@@ -178,7 +179,7 @@ def _choose(
 ) -> tuple[Array, Array, Array]:
     """The scores, the chosen k, and whether it meets the criterion."""
     (m, n), size = problem.A.shape, norm(problem.y)
-    units = problem._structure._units(n)
+    units = problem.structure.units(n)
     channels = problem.y.size // m * (2 if jnp.iscomplexobj(problem.y) else 1)  # of real numbers
     ks = jnp.arange(problem.k + 1, dtype=residuals.dtype)
     columns = jnp.maximum(jnp.sum(jax.vmap(column_mask)(path), axis=1, dtype=ks.dtype), ks)

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
-from .operators._base import Dense, Operator
+from ..operators._base import Operator
+from ..operators._stored import Dense
 
 T = TypeVar("T")
 

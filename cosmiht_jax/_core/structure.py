@@ -9,61 +9,61 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._numerics import abs2, divide
-from ._threshold import largest
-from ._tracing import is_traced, pytree
+from .._linalg.threshold import largest
+from .._support.numerics import abs2, divide
+from .._support.pytrees import is_traced, pytree
 
 
 @pytree
 class Structure:
     """Plain sparsity, and the base of the other kinds. A unit is what k counts."""
 
-    def _units(self, n: int) -> int:
+    def units(self, n: int) -> int:
         return n
 
-    def _width(self, k: int, n: int) -> int:
+    def width(self, k: int, n: int) -> int:
         """The most columns that k units can cover."""
         return min(k, n)
 
-    def _pool(self, values: Array) -> Array:
+    def pool(self, values: Array) -> Array:
         """Sum values of x's shape over each unit."""
         return values
 
-    def _spread(self, values: Array) -> Array:
+    def spread(self, values: Array) -> Array:
         """Give each column the value of its unit."""
         return values
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         """The nearest allowed values, however many are nonzero."""
         return z
 
-    def _scores(self, z: Array) -> Array:
-        return jnp.abs(self._project(z))
+    def scores(self, z: Array) -> Array:
+        return jnp.abs(self.project(z))
 
-    def _select(self, z: Array, k: ArrayLike, near: Array | None = None) -> Array:
+    def select(self, z: Array, k: ArrayLike, near: Array | None = None) -> Array:
         """A mask of the columns in the k units where z is largest."""
-        guess = None if near is None else self._pool(jnp.where(near != 0, 1, 0)) > 0
-        return self._spread(largest(self._scores(lax.stop_gradient(z)), k, guess))
+        guess = None if near is None else self.pool(jnp.where(near != 0, 1, 0)) > 0
+        return self.spread(largest(self.scores(lax.stop_gradient(z)), k, guess))
 
 
 @pytree
 class NonNegative(Structure):
     """x is real and no entry is negative."""
 
-    def _project(self, z: Array) -> Array:
+    def project(self, z: Array) -> Array:
         return jnp.where(z < 0, 0, z)
 
 
 class _Pooled(Structure):
-    def _scores(self, z: Array) -> Array:
-        return self._pool(abs2(divide(z, jnp.max(jnp.abs(z)))))
+    def scores(self, z: Array) -> Array:
+        return self.pool(abs2(divide(z, jnp.max(jnp.abs(z)))))
 
 
 @pytree
 class Joint(_Pooled):
     """The rows of a (B, M) `y` come from B signals that share one support."""
 
-    def _pool(self, values: Array) -> Array:
+    def pool(self, values: Array) -> Array:
         return jnp.sum(values, axis=0)
 
 
@@ -100,7 +100,7 @@ class Groups(_Pooled):
         vars(groups).update(_members=leaves[0], _sizes=sizes)
         return groups
 
-    def _units(self, n: int) -> int:
+    def units(self, n: int) -> int:
         if sum(self._sizes) != n:
             raise ValueError(
                 f"Groups has {sum(self._sizes)} labels but A has {n} columns. "
@@ -108,11 +108,11 @@ class Groups(_Pooled):
             )
         return len(self._sizes)
 
-    def _width(self, k: int, n: int) -> int:
+    def width(self, k: int, n: int) -> int:
         return sum(self._sizes[-k:])
 
-    def _pool(self, values: Array) -> Array:
+    def pool(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self._members, len(self._sizes))
 
-    def _spread(self, values: Array) -> Array:
+    def spread(self, values: Array) -> Array:
         return values[self._members]

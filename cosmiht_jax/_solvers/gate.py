@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics import abs2, real_dtype
-from ..._problem import Problem
-from ..._structure import NonNegative
+from .._core.problem import Problem
+from .._core.structure import NonNegative
+from .._support.numerics import abs2, real_dtype
 
 FLOOR = 1e-12
 """The least variance, relative to the signal's, that single precision can resolve."""
@@ -35,7 +35,7 @@ class _Belief(NamedTuple):
 def signal_variance(problem: Problem, total: Array) -> Array:
     """The variance of a nonzero entry, if the energy of x is `total`."""
     channels = problem.y.size // problem.y.shape[-1]
-    share = problem._budget / problem._structure._units(problem.A.shape[1])
+    share = problem.budget / problem.structure.units(problem.A.shape[1])
     return total / jnp.asarray(channels * share * problem.A.shape[1], total.dtype)
 
 
@@ -47,9 +47,9 @@ def gate(
     `noise` and `signal` are variances. `noise` may differ from column to column. `bias` is
     added to the prior log-odds of a nonzero.
     """
-    z = problem._structure._project(z)
+    z = problem.structure.project(z)
     odds, shrink, surprise = _believe(problem, z, noise, signal, bias)
-    p = problem._structure._spread(jax.nn.sigmoid(odds))
+    p = problem.structure.spread(jax.nn.sigmoid(odds))
     # The `where` keeps these terms out of the CPU's fused sum, which takes three times as long.
     slopes = jnp.where(p == 0, 0, p * shrink * (1 + (1 - p) * surprise))
     return Gated(p * shrink * z, jnp.sum(slopes) * (z.shape[-1] / z.size))
@@ -57,14 +57,14 @@ def gate(
 
 def sure_units(problem: Problem, z: Array, noise: Array, signal: Array) -> Array:
     """A mask of the units that the gate takes to be almost surely nonzero."""
-    return _believe(problem, problem._structure._project(z), noise, signal, 0.0).odds > _SURE
+    return _believe(problem, problem.structure.project(z), noise, signal, 0.0).odds > _SURE
 
 
 def _believe(
     problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float
 ) -> _Belief:
-    structure, real = problem._structure, real_dtype(z.dtype)
-    density = jnp.minimum(jnp.asarray(problem._budget, real) / structure._units(z.shape[-1]), 0.5)
+    structure, real = problem.structure, real_dtype(z.dtype)
+    density = jnp.minimum(jnp.asarray(problem.budget, real) / structure.units(z.shape[-1]), 0.5)
     prior = jnp.log(density / (1 - density)) + bias
     if isinstance(structure, NonNegative):
         prior += math.log(2)
@@ -72,5 +72,5 @@ def _believe(
     noise = jnp.maximum(noise, FLOOR * signal)
     shrink = signal / (signal + noise)
     surprise = abs2(z) * (shrink / noise)
-    odds = structure._pool(half * (surprise + jnp.log(noise / (signal + noise)))) + prior
+    odds = structure.pool(half * (surprise + jnp.log(noise / (signal + noise)))) + prior
     return _Belief(odds, shrink, surprise)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._checks import as_count, as_numbers
-from ._numerics import divide, norm
-from .operators._base import as_operator
+from .._support.checks import as_count, as_numbers
+from .._support.numerics import divide, norm
+from ..operators._stored import as_operator
 
 
 def power_iterate(apply: Callable[[Array], Array], b: Array, iterations: int) -> Array:
@@ -41,6 +41,6 @@ def power_method(B: Any, b: ArrayLike, iterations: int) -> Array:
                 f"B has shape {operator.shape} and b has shape {b.shape}. "
                 "Pass a square B and a vector of its size."
             )
-        apply = operator._forward
+        apply = operator.matvec
     b = b.astype(jnp.result_type(b, float))
     return power_iterate(apply, b.astype(jnp.result_type(b, apply(b))), iterations)

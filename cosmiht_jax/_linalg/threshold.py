@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._checks import as_count, as_numbers
-from ._tracing import select, when
+from .._support.checks import as_count, as_numbers
+from .._support.control import when
+from .._support.pytrees import select
 
 _CLEARANCE = 1024
 """In units of the last place."""

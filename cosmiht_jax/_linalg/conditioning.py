@@ -1,14 +1,18 @@
 """Condition: the work that depends on A alone."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics import abs2, divide, epsilon, matmul, norm, real_dtype
-from ..._scaling import column_norms, stored_if_small
-from ..._tracing import when
-from ...operators._base import Dense, Diagonal, Operator, Product
+from .._support.control import when
+from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype
+from ..operators._algebra import Diagonal, Product
+from ..operators._base import Operator
+from ..operators._stored import Dense
+from .scaling import column_norms, stored_if_small
 
 
 class Whitening(NamedTuple):
@@ -105,3 +109,11 @@ def whiten(matrix: Array, scale: Array) -> Whitening:
     leverage = jnp.sum(abs2(rows), axis=0)
     even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
     return Whitening(left, rows.astype(single(rows.dtype)), noise_gain, even)
+
+
+@partial(jax.jit, static_argnums=1)
+def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
+    found = condition(lax.stop_gradient(operator), dtype)
+    if not isinstance(found.A, Dense):
+        return found
+    return found.with_copies()._replace(whitening=whiten(found.A.matrix, found.scale))

@@ -1,0 +1,1 @@
+"""The problem, the solver, the result, and the one scan."""

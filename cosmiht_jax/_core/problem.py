@@ -1,0 +1,202 @@
+"""The problem as a solver sees it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
+from .._support.numerics import divide, norm, real_dtype
+from .._support.pytrees import pytree, static
+from ..operators._algebra import RealParts
+from ..operators._base import Operator
+from ..operators._stored import as_operator, natural_dtype, with_precision
+from .arguments import check_k, check_structure, check_y, raise_if_not_finite
+from .structure import Joint, NonNegative, Structure
+
+
+def column_mask(x: Array) -> Array:
+    """Which columns x uses, in any of its channels."""
+    return x != 0 if x.ndim == 1 else jnp.any(x != 0, axis=0)
+
+
+@pytree
+class Prepared:
+    """A matrix with its column norms and whitening. It is a pytree; pass it to `solve` as A."""
+
+    operator: Operator
+    conditioning: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    def __repr__(self) -> str:
+        return f"Prepared({self.shape[0]}×{self.shape[1]})"
+
+
+@pytree
+class Problem:
+    """One signal's y = Ax + e, for a solver's `init` and `step`. `Problem.of` builds it.
+
+    Attributes:
+        A: the matrix, as an operator.
+        y: the measurements: (M,), or (B, M) under `Joint`.
+        k: the most nonzeros allowed, as a Python integer. It is `k_max` where the caller's k is
+            traced, and N where there is none. `threshold` always keeps the caller's k.
+    """
+
+    A: Operator
+    y: Array
+    k: int = static()
+    structure: Structure
+    budget: Array | int
+    """The caller's k, which may be traced."""
+    has_k: bool = static(default=True)
+    shared: Any = None
+    """The solver's work on A, which all signals share."""
+
+    @staticmethod
+    def of(A: Any, y: Any, k: int | None, *, structure: Structure | None = None) -> "Problem":
+        """The checked problem of one signal, for a scan of your own. The arguments are `solve`'s.
+
+        >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+        >>> problem, solver = cj.Problem.of(A, y, 7), cj.CoSMIHT()
+        >>> first = solver.init(problem, jnp.zeros(150), jax.random.key(0))
+        >>> last, _ = jax.lax.scan(lambda s, _: (solver.step(problem, s), None), first, length=200)
+        >>> bool(jnp.allclose(last.x, x, atol=1e-4))
+        True
+        """
+        problem = make_problem(A, y, k, structure)
+        if problem.is_batch:
+            raise ValueError(
+                f"A Problem is one signal, and y has shape {problem.y.shape}. "
+                "Use jax.vmap over the rows, or pass structure=cj.Joint()."
+            )
+        raise_if_not_finite(A=problem.A, y=problem.y)
+        return problem
+
+    @property
+    def is_batch(self) -> bool:
+        return self.y.ndim == 2 and not isinstance(self.structure, Joint)
+
+    def forward(self, x: Array) -> Array:
+        """Ax."""
+        return along_rows(self.A.matvec, x).astype(self.y.dtype)
+
+    def adjoint(self, r: Array) -> Array:
+        """Aᴴr."""
+        return along_rows(self.A.rmatvec, r).astype(self.y.dtype)
+
+    def residual(self, x: Array) -> Array:
+        """y − Ax."""
+        return self.y - self.forward(x)
+
+    def gradient(self, x: Array) -> Array:
+        """−Aᴴ(y − Ax), the gradient of ½‖y − Ax‖²."""
+        return -self.adjoint(self.residual(x))
+
+    def threshold(self, z: Array, near: Array | None = None) -> Array:
+        """H_K(z), under the caller's structure. The last iterate as `near` makes it faster."""
+        kept = self.structure.select(z, self.budget, near)
+        return jnp.where(kept, self.structure.project(z), 0)
+
+    def least_squares(self, support: Array, size: int | None = None) -> Array:
+        """The best fit of y by the columns in the mask `support`, of at most `size` (k) units.
+
+        Under `NonNegative`, columns whose coefficient comes out negative are dropped.
+        """
+        width = self.width(size)
+        frozen = lax.stop_gradient(self)
+        scale = norm(frozen.y)
+        x, _, _ = dataclasses.replace(frozen, y=divide(frozen.y, scale)).fit(support, width)
+        x = x * scale
+        support = column_mask(x) if isinstance(self.structure, NonNegative) else support
+        return with_least_squares_derivative(self, x, support, 0.0, width)
+
+    def select(self, z: Array, multiple: int = 1) -> Array:
+        """A mask of the columns in the `multiple`·k units where z is largest."""
+        return self.structure.select(z, multiple * self.budget)
+
+    def width(self, size: int | None = None) -> int:
+        """The most columns that `size` (k) units can cover."""
+        return self.structure.width(size or self.k, self.A.shape[1])
+
+    def zeros(self) -> Array:
+        return jnp.zeros((*self.y.shape[:-1], self.A.shape[1]), self.y.dtype)
+
+    def real(self, value: ArrayLike) -> Array:
+        """A setting in the precision of the data, whatever its own."""
+        return jnp.asarray(value).astype(real_dtype(self.y.dtype))
+
+    def fit(
+        self, support: Array, width: int, method: Callable[[Columns], Fit] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Least squares with no derivative: x, its residual, and whether the solve settled."""
+
+        def fit(support: Array) -> tuple[Array, Array, Array]:
+            columns = Columns.of(self.A, support, width)
+            found = (
+                method(columns) if method else NormalEquations.of(columns, self.y.dtype).fit(self.y)
+            )
+            return columns.scatter(found.coefficients), found.residual, found.settled
+
+        if not isinstance(self.structure, NonNegative):
+            return fit(support)
+        first = (support.astype(self.y.dtype), self.y, jnp.bool_(False))
+        return lax.while_loop(
+            lambda state: state[0] | jnp.any(state[1][0] < 0),
+            lambda state: (jnp.bool_(False), fit(state[1][0] > 0)),
+            (jnp.bool_(True), first),
+        )[1]
+
+
+def make_problem(A: Any, y: Any, k: Any, structure: Any, k_max: Any = None) -> Problem:
+    """Check all that needs no pass over the data. y may be a batch."""
+    operator, shared = (A.operator, A.conditioning) if isinstance(A, Prepared) else (A, None)
+    operator, structure = as_operator(operator), check_structure(structure)
+    m, n = operator.shape
+    y = check_y(y, m, n, isinstance(structure, Joint))
+    bound, budget = check_k(k, k_max, structure.units(n))
+
+    dtype = natural_dtype(operator, y)
+    operator, y = with_precision(operator, dtype), y if y.dtype == dtype else y.astype(dtype)
+    if shared is not None and shared.scale.dtype != real_dtype(dtype):
+        shared = None
+    if isinstance(structure, NonNegative) and dtype.kind == "c":
+        operator, shared = RealParts(operator), None
+        y = jnp.concatenate([y.real, y.imag], axis=-1)
+    return Problem(operator, y, bound, structure, budget, k is not None, shared)
+
+
+def _identity(problem: Problem, x: Array, support: Array, penalty: Any, width: int | None) -> Array:
+    return x
+
+
+with_least_squares_derivative = jax.custom_jvp(_identity, nondiff_argnums=(4,))
+"""Return x, with the derivative of the minimiser of ½‖y − A_S x‖² + penalty·‖x‖₁.
+
+`width` bounds the size of the support; with `None` no column is copied.
+"""
+
+
+@with_least_squares_derivative.defjvp
+def _differentiate(width: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # x solves F = A_Sᴴ(y − A_S x) − penalty·sign(x) = 0, so A_SᴴA_S dx is dF at fixed x.
+    problem, x, support, penalty = primals
+    x = with_least_squares_derivative(problem, x, support, penalty, width)
+
+    def condition(problem: Problem, penalty: Array) -> Array:
+        return -problem.gradient(x) - penalty * jnp.sign(lax.stop_gradient(x))
+
+    change = jax.jvp(condition, (problem, penalty), (tangents[0], tangents[3]))[1]
+    if width is None:
+        columns = Columns(problem.A, jnp.arange(len(support)), support, None)
+    else:
+        columns = Columns.of(problem.A, support, width)
+    solution = NormalEquations.of(columns, x.dtype).solve(columns.gather(change))
+    return x, columns.scatter(solution)

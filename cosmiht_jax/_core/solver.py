@@ -1,0 +1,163 @@
+"""What a solver is."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.batching import Pieces, in_pieces
+from .._support.checks import TOLERANCE, Range
+from .._support.control import when
+from .._support.numerics import divide, norm
+from .._support.pytrees import pytree, zeros_like_result
+from .loop import Iteration, Loop, Progress, status_of
+from .problem import Problem, column_mask, with_least_squares_derivative
+from .result import Status
+
+BLOW_UP = 1e8
+"""A run has diverged when its residual is this many times that of x = 0 and of the start. Less
+would stop runs that come back, and much more would overflow single precision."""
+_PIECES = Pieces(64)
+"""Fewer signals make slow products, and more leave the cache and wait longer for their slowest."""
+_RANGES = {"mu": Range(), "beta": Range(high=1.0, closed=True), "penalty": TOLERANCE}
+
+
+class Solver:
+    """The base of all solvers. To add one, subclass it and write `init` and `step`.
+
+    The subclass is a frozen dataclass registered with `jax.tree_util.register_dataclass`. Its
+    state is any pytree with an attribute `x`; `mu` and `beta`, if present, go into the history.
+    `solve` supplies stopping, status, batches and derivatives.
+    """
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> Any:
+        """The state before the first iteration. `x0` is the warm start, or zero."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(problem, x0, key).")
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The state after one more iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state).")
+
+
+class Method(Solver):
+    """A solver as the driver runs it. The library's own override the parts that they need."""
+
+    def check_problem(self, problem: Problem) -> None:
+        """Raise if the solver cannot work on a problem of this kind."""
+        if not problem.has_k:
+            raise TypeError(
+                f"{type(self).__name__} needs k, the most nonzeros allowed. "
+                "Pass an integer, or let cj.select_k choose it."
+            )
+
+    def share_work(self, problem: Problem, signals: int) -> Problem:
+        """The problem, with any work on A that a batch of `signals` shares."""
+        return problem
+
+    def has_settled(self, state: Any, step: Array, tolerance: Array) -> Array:
+        return step <= tolerance
+
+    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+        """All the iterations of one signal."""
+
+        def run() -> Progress:
+            return loop.run(problem, *begin(self, problem, x0, key, loop))[1]
+
+        return run_in_pieces(run, problem, loop, _PIECES)
+
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        """The answer, from the last iterate. With `implicit` that has no derivative of its own."""
+        x = progress.x
+        if implicit:
+            x = with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
+        return progress._replace(x=x)
+
+
+@pytree
+class Foreign(Method):
+    """A caller's own solver. Wrapped, it may use any names without a clash."""
+
+    solver: Solver
+
+    def init(self, problem: Problem, x0: Array, key: Array) -> Any:
+        state = self.solver.init(problem, x0, key)
+        if jnp.shape(getattr(state, "x", 0)) != x0.shape:
+            raise TypeError(
+                f"{type(self.solver).__name__}.init must return a state whose attribute x has "
+                f"shape {x0.shape}. A NamedTuple with a field x serves."
+            )
+        return state
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        return self.solver.step(problem, state)
+
+    def check_problem(self, problem: Problem) -> None:
+        if not problem.has_k:
+            raise TypeError(
+                f"{type(self.solver).__name__} needs k. Pass the most nonzeros allowed."
+            )
+
+
+def is_built_in(solver: Solver) -> bool:
+    """False for a caller's subclass too, which may step otherwise and mean other settings."""
+    return type(solver).__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
+    """The name, value and range of each real setting."""
+    for name, allowed in _RANGES.items() if is_built_in(solver) else ():
+        if (value := getattr(solver, name, None)) is not None:
+            yield name, value, allowed
+
+
+def run_in_pieces(
+    run: Callable[[], Progress], problem: Problem, loop: Loop, pieces: Pieces
+) -> Progress:
+    run = jax.jit(run)  # traced once, for its shapes and for the pieces
+    refused = zeros_like_result(run)._replace(status=jnp.int32(Status.INVALID_INPUT.value))
+    return in_pieces(loop.valid, run, refused, matrix=problem.A, pieces=pieces)
+
+
+def begin(
+    method: Method, problem: Problem, x0: Array | None, key: Array, loop: Loop
+) -> tuple[Iteration, Any, Progress]:
+    """What `Loop.run` needs to repeat the method's `step` until x settles or blows up."""
+    x0 = problem.zeros() if x0 is None else x0
+    state = jax.tree.map(lambda leaf: _typed(leaf, problem), method.init(problem, x0, key))
+    frozen = lax.stop_gradient(problem)
+    worst = BLOW_UP * jnp.maximum(norm(frozen.y), norm(frozen.residual(lax.stop_gradient(x0))))
+    # An x this large is worth the product that tells whether it has blown up.
+    pull = frozen.adjoint(divide(frozen.y, norm(frozen.y)))
+    gain = norm(frozen.forward(divide(pull, norm(pull))))
+
+    def verdict(previous: Array, state: Any) -> Array:
+        previous, state = lax.stop_gradient((previous, state))
+        size = norm(state.x)
+        blown = when(
+            ~(size * gain <= worst),
+            lambda: ~(norm(frozen.residual(state.x)) <= worst),
+            jnp.bool_(False),
+        )
+        settled = method.has_settled(state, norm(state.x - previous), loop.tolerance(size))
+        return status_of(converged=settled, diverged=blown | ~jnp.isfinite(size))
+
+    iteration = Iteration(lambda state: _like(state, method.step(problem, state)), verdict)
+    return iteration, state, loop.start(problem, state)
+
+
+def _typed(leaf: Any, problem: Problem) -> Array:
+    """A loop needs fixed types, so Python numbers in a state take the problem's precision."""
+    leaf = jnp.asarray(leaf)
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        return problem.real(leaf)
+    return leaf.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.number) else leaf
+
+
+def _like(old: Any, new: Any) -> Any:
+    def cast(old: Array, new: Any) -> Any:
+        same_kind = jnp.issubdtype(old.dtype, jnp.floating) and not jnp.iscomplexobj(new)
+        return jnp.asarray(new, old.dtype) if same_kind and new is not old else new
+
+    return jax.tree.map(cast, old, new)

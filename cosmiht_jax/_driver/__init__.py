@@ -1,0 +1,1 @@
+"""`solve`, `select_k` and `prepare`: checks at the door, batches and devices."""

@@ -1,0 +1,29 @@
+"""One-off work on a matrix, kept for many solves."""
+
+from functools import partial
+from typing import Any
+
+from .._core.arguments import raise_if_not_finite
+from .._core.problem import Prepared
+from .._linalg.conditioning import condition_fully
+from ..operators._stored import as_operator, natural_dtype, with_precision
+from .sharding import sharded_like_columns
+
+
+def prepare(A: Any) -> Prepared:
+    """Do once the work that the default solver would repeat in each call with this A.
+
+    For a dense matrix the result holds up to four more arrays of its size. Every solver takes it.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+    >>> prepared = cj.prepare(A)
+    >>> [bool(cj.solve(prepared, c * y, 7).converged) for c in (1, 2)]
+    [True, True]
+    """
+    if isinstance(A, Prepared):
+        return A
+    operator = as_operator(A)
+    raise_if_not_finite(A=operator)
+    operator = with_precision(operator, natural_dtype(operator))
+    compute = partial(condition_fully, dtype=natural_dtype(operator))
+    return Prepared(operator, sharded_like_columns(compute, operator))

@@ -1,0 +1,123 @@
+"""The checks at the door: from what a caller passes to one checked request."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arguments import raise_if_not_finite
+from .._core.problem import Problem
+from .._core.result import Status
+from .._core.solver import Foreign, Method, Solver, settings_of
+from .._linalg.conditioning import Conditioning
+from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from .._support.checks import TOLERANCE, as_key, as_numbers, check_setting
+from .._support.numerics import all_finite
+from .._support.pytrees import Classes, is_traced
+from ..operators._stored import Dense
+
+
+class Request(NamedTuple):
+    """Every array of a call to `solve`. In a batch, y and x0 have a leading axis."""
+
+    problem: Problem
+    solver: Method
+    x0: Array | None
+    key: Array | None
+    rtol: Any
+    atol: Any
+    classes: Classes
+
+
+def make_request(
+    problem: Problem, solver: Any, x0: Any = None, key: Any = None, rtol: Any = None, atol: Any = 0
+) -> Request:
+    """Check everything that does not need a pass over the data."""
+    method = as_method(solver)
+    method.check_problem(problem)
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        if value is not None:
+            check_setting(name, value, TOLERANCE)
+    # An absent tolerance lets the default solver skip two norms an iteration.
+    atol = None if isinstance(atol, int | float) and atol == 0 else atol
+    x0, key = _check_x0(x0, problem.y, problem.A.shape[1]), None if key is None else as_key(key)
+    return Request(problem, method, x0, key, rtol, atol, Classes.of(method))
+
+
+def as_method(solver: Any) -> Method:
+    if solver is None:
+        return AdaptiveCoSMIHT()
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be an instance of cj.Solver, got {solver!r}. "
+            "Pass one such as cj.CoSMIHT(), with the parentheses."
+        )
+    if jax.tree_util.all_leaves([solver]):
+        raise TypeError(
+            f"{type(solver).__name__} is not a pytree. Decorate it with "
+            "@jax.tree_util.register_dataclass and @dataclasses.dataclass(frozen=True)."
+        )
+    for setting in settings_of(solver):
+        check_setting(*setting)
+    return solver if isinstance(solver, Method) else Foreign(solver)
+
+
+def warn_if_not_unique(problem: Problem) -> None:
+    (m, n), k = problem.A.shape, problem.budget
+    if problem.has_k and isinstance(k, int) and problem.structure.width(k, n) > m:
+        warnings.warn(
+            f"k={k} allows more nonzeros than there are measurements ({m}), so the answer is not "
+            "unique. Lower k or measure more.",
+            stacklevel=3,
+        )
+
+
+def _check_x0(x0: Any, y: Array, n: int) -> Array | None:
+    if x0 is None:
+        return None
+    x0, shape = as_numbers(x0, "x0"), (*y.shape[:-1], n)
+    x0 = x0[:, 0] if x0.shape == (n, 1) != shape else x0
+    if x0.shape not in ((n,), shape):
+        raise ValueError(f"x0 has shape {x0.shape}. Pass one of the shape of x, {shape}.")
+    if jnp.iscomplexobj(x0) and not jnp.iscomplexobj(y):
+        raise TypeError("x0 is complex but x is real. Pass x0.real, or a complex y.")
+    return jnp.broadcast_to(x0.astype(y.dtype), shape)
+
+
+def _is_valid_matrix(problem: Problem) -> Array:
+    if isinstance(problem.A, Dense):
+        if isinstance(problem.shared, Conditioning):
+            return all_finite(problem.shared.scale)  # the column norms have met every entry
+        # The adjoint would transpose a stack of matrices.
+        n = problem.A.shape[1]
+        return all_finite(problem.forward(jnp.full(n, 1 / n, problem.y.dtype)))
+    # One product meets every entry of any kind of operator.
+    probe = jnp.full(problem.A.shape[0], 1 / problem.A.shape[0], problem.y.dtype)
+    return all_finite(problem.adjoint(probe)) & problem.A.is_sound()
+
+
+def is_valid(request: Request) -> Array:
+    """The checks on values, for one signal, as a flag that can be traced."""
+    problem = request.problem
+    valid = all_finite((problem.y, request.x0)) & _is_valid_matrix(problem)
+    valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
+    tolerances = [("", v, TOLERANCE) for v in (request.rtol, request.atol) if v is not None]
+    for _, value, allowed in (*settings_of(request.solver), *tolerances):
+        valid &= allowed.holds(value)
+    return valid
+
+
+def raise_if_invalid(request: Request, status: Array) -> None:
+    """Values are checked inside the compiled solve, where it is almost free. This names them."""
+    if not is_traced((status, request)) and highest(status) == Status.INVALID_INPUT:
+        raise_if_not_finite(y=request.problem.y, x0=request.x0)
+        raise ValueError(
+            "A contains NaN or infinity, or is not linear. Remove or replace those entries."
+        )
+
+
+def highest(status: Array) -> int:
+    return int(np.max(jax.device_get(status if status.is_fully_addressable else jnp.max(status))))

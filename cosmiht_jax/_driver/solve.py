@@ -1,0 +1,146 @@
+"""`solve`: the checks, then one compiled program for any solver."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._core.loop import Loop
+from .._core.problem import make_problem
+from .._core.result import Result, Status
+from .._core.solver import Solver
+from .._core.structure import Joint, Structure
+from .._solvers.adaptive.schedule import AdaptiveCoSMIHT, Opening
+from .._support.checks import as_count, as_key
+from .._support.numerics import norm
+from .._support.pytrees import is_traced
+from .request import Request, highest, is_valid, make_request, raise_if_invalid, warn_if_not_unique
+from .sharding import with_automatic_sharding
+
+
+class Plan(NamedTuple):
+    """The static choices of a call."""
+
+    limit: int
+    history: bool | Callable[[Any], Any] = False
+    implicit: bool = False
+    cut: bool = False
+    """Whether the last iterate may have more than k nonzeros."""
+
+
+def solve(
+    A: Any,
+    y: Any,
+    k: ArrayLike | None,
+    *,
+    k_max: int | None = None,
+    solver: Solver | None = None,
+    max_iterations: int = 1000,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
+    x0: Any = None,
+    key: Array | None = None,
+    history: bool | Callable[[Any], Any] = False,
+    gradient: Literal["unrolled", "implicit"] = "unrolled",
+    structure: Structure | None = None,
+) -> Result:
+    """Find an x with at most `k` nonzeros that makes ‖y − Ax‖ small.
+
+    Args:
+        A: (M, N), real or complex: an array or nested list, a SciPy or JAX sparse matrix, an
+            operator, or `prepare(A)`.
+        y: (M,) or (M, 1) for one signal, (B, M) for a batch.
+        k: the most nonzeros allowed. `Lasso` and `BasisPursuit` also take `None`.
+        k_max: a static bound on k, which may then be traced. Time and memory follow the bound.
+        solver: `None` is `AdaptiveCoSMIHT()`.
+        max_iterations: the cap; static. Iterations after the stop cost next to nothing.
+        rtol, atol: stop at ‖Δx‖ ≤ atol + rtol·‖x‖. `None` is 1e-6 in single precision and 1e-11
+            in double. With both 0, all iterations run. The default solver needs neither, and
+            stops once it has verified its fit or has nothing left to try.
+        x0: a warm start.
+        key: for the start of the power method; a fixed one if `None`.
+        history: `True` records a `History`. A function of the solver's state records its values.
+            Row t is taken after iteration t + 1, and rows after the stop repeat the last.
+        gradient: differentiate through the iterations, or through least squares on the final
+            support. The default solver ends in that fit, so for it the two are the same.
+        structure: `NonNegative()`, `Groups(labels)` or `Joint()`.
+
+    Raises:
+        TypeError, ValueError: for bad input. Bad values that JAX is tracing give the status
+            `INVALID_INPUT` instead.
+
+    >>> A = jax.random.normal(jax.random.key(0), (20, 50))
+    >>> x = jnp.zeros(50).at[jnp.array([3, 17])].set(jnp.array([2.0, -1.0]))
+    >>> jnp.flatnonzero(cj.solve(A, A @ x, 2).support).tolist()
+    [3, 17]
+    """
+    request = make_request(make_problem(A, y, k, structure, k_max), solver, x0, key, rtol, atol)
+    warn_if_not_unique(request.problem)
+    if gradient not in ("unrolled", "implicit"):
+        raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
+    if not (isinstance(history, bool) or callable(history)):
+        raise TypeError(f"history must be True, False or a function of the state, not {history!r}.")
+    # A run that blows up at once ends at x0, and a caller's solver may take k_max for k.
+    cut = k is not None and (x0 is not None or k_max is not None)
+    plan = Plan(as_count(max_iterations, "max_iterations"), history, gradient == "implicit", cut)
+
+    # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
+    alone = not (history or request.problem.is_batch or is_traced(request))
+    if alone and type(request.solver) is AdaptiveCoSMIHT:
+        result = with_automatic_sharding(_solve_all, plan, request._replace(solver=Opening()))
+        if not is_traced(result.status) and highest(result.status) == Status.CONVERGED:
+            return result
+    result = with_automatic_sharding(_solve_all, plan, request)
+    raise_if_invalid(request, result.status)
+    return result
+
+
+def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Array) -> Any:
+    """Map `solve_one(request, *rows)` over the signals, after the work on A that they share."""
+    signals = len(request.problem.y) if request.problem.is_batch else 1
+    request = request._replace(problem=request.solver.share_work(request.problem, signals))
+    if not request.problem.is_batch:
+        return solve_one(request, *rows)
+
+    def one(y: Array, x0: Array | None, *rows: Array) -> Any:
+        return solve_one(request._replace(problem=replace(request.problem, y=y), x0=x0), *rows)
+
+    return jax.vmap(one)(request.problem.y, request.x0, *rows)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_all(plan: Plan, request: Request) -> Result:
+    return over_batch(partial(solve_one, plan), request)
+
+
+def solve_one(plan: Plan, request: Request) -> Result:
+    valid, solver = is_valid(lax.stop_gradient(request)), request.solver
+    # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
+    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
+    problem = replace(request.problem, y=y)
+
+    loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
+    running, *inputs = (
+        lax.stop_gradient((solver, problem, x0))
+        if plan.implicit and not plan.history
+        else (solver, problem, x0)
+    )
+    progress = running.run_loop(inputs[0], inputs[1], as_key(request.key), loop)
+    x = lax.stop_gradient(progress.x) if plan.implicit else progress.x
+    x = problem.threshold(x) if plan.cut else x
+    progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
+    useful = valid & (progress.status != Status.DIVERGED.value)
+    x = jnp.where(useful, progress.x, lax.stop_gradient(progress.x))
+
+    residual = jnp.where(valid, norm(problem.residual(x), axis=-1), jnp.nan)
+    shared = (progress.status, progress.iterations, progress.lock_in, progress.rows)
+    if isinstance(problem.structure, Joint):
+        shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
+    status, iterations, lock_in, rows = shared
+    converged = status == Status.CONVERGED.value
+    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows)

@@ -1,0 +1,1 @@
+"""Least squares on columns, H_K and spectra."""

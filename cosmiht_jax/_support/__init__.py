@@ -1,0 +1,1 @@
+"""Argument checks, safe arithmetic and workarounds for JAX."""

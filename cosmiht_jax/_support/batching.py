@@ -1,0 +1,162 @@
+"""How a `vmap` is carried out: in pieces that fit the cache and bound the memory."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax.core
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from .control import anywhere, when
+from .pytrees import select
+
+T = TypeVar("T")
+
+
+class Pieces(NamedTuple):
+    """How many members of a batch work together."""
+
+    packed: int
+    """On one CPU device, where those that need the work are gathered."""
+    spread: int | None = None
+    """Elsewhere; `None` is all. Gathering would idle an accelerator and move a sharded batch."""
+
+
+def in_pieces(
+    needed: Array, compute: Callable[[], T], otherwise: T, *, matrix: object, pieces: Pieces
+) -> T:
+    """`when`, but a batch goes in pieces, so that a slow member holds up few others.
+
+    Members that each have their own `matrix` share no work, so a CPU takes them one by one.
+    """
+    # A batching rule sees only arguments, so what `compute` closes over becomes one.
+    traced = jax.make_jaxpr(compute)()
+    fallback, layout = jax.tree.flatten(otherwise)
+
+    def run(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    def plain(needed: Array, inputs: list[Array], fallback: list[Array], _: object) -> Any:
+        return when(needed, partial(run, inputs), fallback)
+
+    def rule(size: int, batched: Any, needed: Array, inputs: Any, fallback: Any, _: Any) -> Any:
+        def widen(leaf: Array, has_axis: bool) -> Array:
+            return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        results = jax.tree.map(widen, fallback, batched[2])
+        if size:
+            work = _Work(run, inputs, batched[1], widen(needed, batched[0]), results)
+            packed = partial(
+                _packed, work, 1 if any(jax.tree.leaves(batched[3])) else pieces.packed
+            )
+            spread = partial(_spread, work, pieces.spread or size)
+            on_cpu = packed if jax.device_count() == 1 else partial(spread)
+            results = lax.platform_dependent(cpu=on_cpu, default=spread)
+        return results, [True] * len(results)
+
+    arguments = (needed, list(traced.consts), fallback, lax.stop_gradient(matrix))
+    return layout.unflatten(_batched_by(rule, plain)(*arguments))
+
+
+def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:
+    """`usual(*rest)`, or `stacked(*rest)` in a `vmap` over `matrix`, and only then is it traced."""
+    usual = jax.jit(usual)  # traced once, for a signal and for its batch
+
+    def rule(size: int, batched: Any, _: object, *rest: Any) -> Any:
+        chosen = stacked if any(jax.tree.leaves(batched[0])) else usual
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched[1:]))
+        results = jax.vmap(chosen, axes, axis_size=size)(*rest)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return _batched_by(rule, lambda _, *rest: usual(*rest))(lax.stop_gradient(matrix), *rest)
+
+
+def _batched_by(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
+    """`plain` with a batching rule. A rule has no reverse mode, so derivatives go without it."""
+    batched = custom_vmap(plain)
+    batched.def_vmap(rule)
+    call = jax.custom_jvp(lambda *arguments: batched(*arguments))
+
+    @partial(call.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        leaves, layout = jax.tree.flatten(primals)
+        changes = layout.flatten_up_to(tangents)
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def run(*values: Array) -> T:
+            given = dict(zip(moving, values, strict=True))
+            return plain(*layout.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        return jax.jvp(run, [leaves[i] for i in moving], [changes[i] for i in moving])
+
+    return call
+
+
+class _Work(NamedTuple):
+    run: Callable[[list[Array]], list[Array]]
+    inputs: list[Array]
+    batched: list[bool]
+    needed: Array
+    results: list[Array]
+
+    def on(self, take: Callable[[Array], Array], single: bool = False) -> list[Array]:
+        """Run on the members that `take` picks from each batched input."""
+        pairs = zip(self.inputs, self.batched, strict=True)
+        inputs = [take(leaf) if has_axis else leaf for leaf, has_axis in pairs]
+        if single:
+            return self.run(inputs)
+        axes = [0 if has_axis else None for has_axis in self.batched]
+        return jax.vmap(self.run, (axes,), axis_size=len(take(self.needed)))(inputs)
+
+
+def _packed(work: _Work, piece: int) -> list[Array]:
+    size = len(work.needed)
+    count = -(-size // piece)
+    piece = -(-size // count)
+    queue = jnp.nonzero(work.needed, size=count * piece, fill_value=size)[0].reshape(count, piece)
+
+    def one_piece(results: list[Array], members: Array) -> tuple[list[Array], None]:
+        # Spare places repeat a member that needs the work, and their results are dropped.
+        sources = jnp.where(members < size, members, queue[0, 0])
+
+        def take(leaf: Array) -> Array:
+            if piece == 1:
+                return lax.dynamic_index_in_dim(leaf, sources[0], keepdims=False)
+            return leaf.at[sources].get(mode="promise_in_bounds")
+
+        def run() -> list[Array]:
+            pairs = zip(results, work.on(take, single=piece == 1), strict=True)
+            places = members[0] if piece == 1 else members
+            return [old.at[places].set(new, mode="drop") for old, new in pairs]
+
+        return lax.cond(anywhere(members[0] < size), run, lambda: results), None
+
+    return lax.scan(one_piece, work.results, queue)[0]
+
+
+def _spread(work: _Work, piece: int) -> list[Array]:
+    """A piece is every so-manyth member, so each device has its share of it, and nothing moves."""
+    size = len(work.needed)
+    piece, count = min(piece, size), -(-size // piece)
+
+    def fold(leaf: Array) -> Array:
+        spare = jnp.broadcast_to(leaf[:1], (piece * count - size, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, spare]).reshape(piece, count, *leaf.shape[1:])
+
+    def one_piece(results: list[Array], index: Array) -> tuple[list[Array], None]:
+        pick = partial(lax.dynamic_index_in_dim, index=index, axis=1, keepdims=False)
+        needed = pick(fold(work.needed))
+
+        def run() -> list[Array]:
+            old = [pick(leaf) for leaf in results]
+            new = jax.vmap(select)(needed, work.on(lambda leaf: pick(fold(leaf))), old)
+            pairs = zip(results, new, strict=True)
+            return [lax.dynamic_update_index_in_dim(a, b, index, 1) for a, b in pairs]
+
+        return lax.cond(anywhere(jnp.any(needed)), run, lambda: results), None
+
+    results = lax.scan(one_piece, list(map(fold, work.results)), jnp.arange(count))[0]
+    return [leaf.reshape(piece * count, *leaf.shape[2:])[:size] for leaf in results]

@@ -1,0 +1,138 @@
+"""Stored matrices, and what may stand for one."""
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._support.checks import as_numbers
+from .._support.control import when
+from .._support.numerics import abs2, divide, matmul, norm, sqrt
+from ._base import Operator, is_sparse, working_dtype
+
+_BEYOND_CACHE = 2**21
+"""Entries."""
+
+
+class Dense(Operator):
+    """A stored matrix. With its transpose stored too, columns are gathered six times as fast."""
+
+    _leaves = ("matrix", "transposed")
+
+    def __init__(self, matrix: Array, transposed: Array | None = None) -> None:
+        self.matrix, self.transposed = matrix, transposed
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def matvec(self, x: Array) -> Array:
+        y = matmul(self.matrix, x)
+        # Under `vmap` the compiler would swap the factors, and then repack a large A each time.
+        return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y
+
+    def rmatvec(self, r: Array) -> Array:
+        # Inside a loop, `matrix.T @ r` would transpose the matrix every time.
+        return matmul(r.conj(), self.matrix).conj()
+
+    def to_matrix(self, dtype: Any) -> Array:
+        return self.matrix
+
+    def column_norms(self, dtype: Any) -> Array:
+        squares = _column_energies(self.matrix)
+        # The careful norm reads the matrix twice more, so it is kept for extreme scales.
+        extreme = jnp.any((squares < 1e-25) | (squares > 1e25))
+        return when(extreme, lambda: norm(self.matrix, axis=0), sqrt(squares))
+
+
+def _column_energies(matrix: Array) -> Array:
+    if matrix.size <= _BEYOND_CACHE or len(matrix) < 16:
+        return jnp.sum(abs2(matrix), axis=0)
+    # In double precision a CPU would first store all the squares, which takes five times as long.
+    rows = len(matrix) // 16
+    folded = reduce(jnp.add, (abs2(matrix[i * rows : (i + 1) * rows]) for i in range(16)))
+    rest = jnp.sum(abs2(matrix[16 * rows :]), axis=0)
+    return matmul(jnp.ones(rows, rest.dtype), folded) + rest
+
+
+class Sparse(Operator):
+    """A matrix in coordinate form. Entries outside the shape are padding, as in BCOO."""
+
+    _leaves = ("values", "rows", "columns")
+
+    def __init__(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
+
+    def matvec(self, x: Array) -> Array:
+        terms = self.values * x.at[self.columns].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+
+    def rmatvec(self, r: Array) -> Array:
+        terms = self.values.conj() * r.at[self.rows].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.columns, self.shape[1])
+
+    def column_norms(self, dtype: Any) -> Array:
+        sizes = jnp.abs(self.values.astype(dtype))
+        peaks = jnp.maximum(jax.ops.segment_max(sizes, self.columns, self.shape[1]), 0)
+        peaks = lax.stop_gradient(peaks)
+        squares = divide(sizes, peaks[self.columns]) ** 2
+        return peaks * sqrt(jax.ops.segment_sum(squares, self.columns, self.shape[1]))
+
+
+def as_operator(A: Any, name: str = "A") -> Operator:
+    """Anything that stands for a matrix, as an operator."""
+    if isinstance(A, Operator):
+        return A
+    if callable(A) or any(hasattr(A, method) for method in ("matvec", "mv")):
+        raise TypeError(
+            f"{name} is a {type(A).__name__}, not a matrix. Wrap a linear JAX function, or the "
+            "product method of another library's operator, in cj.operators.from_function(f, n)."
+        )
+    if not is_sparse(A):
+        A = as_numbers(A, name)
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(
+            f"{name} must be a non-empty (M, N) matrix, got shape {A.shape}. "
+            "Use jax.vmap for a stack of matrices."
+        )
+    return _as_sparse(A, name) if is_sparse(A) else Dense(A)
+
+
+def _as_sparse(A: Any, name: str) -> Sparse:
+    shape = (int(A.shape[0]), int(A.shape[1]))
+    if hasattr(A, "tocoo"):
+        A = A.tocsr(copy=True).tocoo()  # by way of CSR, which sums repeated entries
+        return Sparse(as_numbers(A.data, name), jnp.asarray(A.row), jnp.asarray(A.col), shape)
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    if getattr(A, "n_sparse", 0) != 2:
+        raise TypeError(f"{name} must be a BCOO or BCSR with two sparse axes. Convert it to one.")
+    return Sparse(A.data, A.indices[:, 0], A.indices[:, 1], shape)
+
+
+def natural_dtype(operator: Operator, *data: Array) -> np.dtype:
+    """The type of x: the precision of the operator's values and the data, and complex if any is.
+
+    Integers and transforms have no precision of their own, so with no data they get JAX's float.
+    """
+    stored = [leaf for leaf in jax.tree.leaves(operator) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    dtype = working_dtype(*stored, *data)
+    if isinstance(operator, Dense | Sparse):
+        return dtype
+    image = jax.eval_shape(operator.matvec, jax.ShapeDtypeStruct(operator.shape[1:], dtype))
+    return working_dtype(dtype, jnp.complex64) if image.dtype.kind == "c" else dtype
+
+
+def with_precision(operator: Operator, dtype: Any) -> Operator:
+    """Give a stored matrix the precision of `dtype`. A real one stays real."""
+
+    def cast(values: Array) -> Array:
+        if values.dtype == dtype:
+            return values
+        real = jnp.finfo(dtype).dtype
+        return values.astype(
+            working_dtype(real, jnp.complex64) if values.dtype.kind == "c" else real
+        )
+
+    if isinstance(operator, Sparse):
+        return Sparse(cast(operator.values), operator.rows, operator.columns, operator.shape)
+    return Dense(cast(operator.matrix)) if isinstance(operator, Dense) else operator
