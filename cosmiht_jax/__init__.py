@@ -7,13 +7,14 @@ from . import operators
 from ._core.problem import Prepared, Problem
 from ._core.result import History, Result, Status
 from ._core.solver import Solver
-from ._core.structure import Groups, Joint, NonNegative
+from ._core.structure import Groups, Joint, NonNegative, Real
 from ._driver.prepare import prepare
 from ._driver.selection import Selection, select_k
 from ._driver.solve import solve
 from ._linalg.spectrum import power_method
 from ._linalg.threshold import hard_threshold
 from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from ._solvers.bayes.schedule import EmpiricalBayes
 from ._solvers.convex import BasisPursuit, Lasso
 from ._solvers.cosmiht import CoSMIHT
 from ._solvers.heavy_ball import HBHT, HBHTP
@@ -37,6 +38,7 @@ __all__ = [
     "BasisPursuit",
     "CoSMIHT",
     "CoSaMP",
+    "EmpiricalBayes",
     "Groups",
     "History",
     "Joint",
@@ -44,6 +46,7 @@ __all__ = [
     "NonNegative",
     "Prepared",
     "Problem",
+    "Real",
     "Result",
     "Selection",
     "Solver",

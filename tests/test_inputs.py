@@ -90,7 +90,7 @@ def spoiled(array, value):
         ({"solver": cj.IHT(mu=[0.5, 0.6])}, "vmap"),
         ({"solver": cj.Lasso(np.nan)}, "penalty"),
         ({"solver": cj.CoSMIHT(power_iterations=0)}, "power_iterations"),
-        ({"solver": cj.Lasso(1.0), "structure": cj.Joint()}, "no meaning"),
+        ({"solver": cj.Lasso(1.0), "structure": cj.Joint(), "y": Y[None]}, "no meaning"),
         ({"structure": cj.Groups([0, 1])}, "2 labels"),
         ({"rtol": -1}, "rtol"),
         ({"max_iterations": 0}, "max_iterations"),

@@ -97,7 +97,7 @@ def test_the_default_s_history_has_a_derivative(x64):
     # The search runs in single precision, so the difference must be wide.
     direction = np.random.default_rng(0).standard_normal(M)
     expected = (loss(y + 3e-4 * direction) - loss(y - 3e-4 * direction)) / 6e-4
-    assert jax.grad(loss)(y) @ direction == pytest.approx(expected, rel=0.01)
+    assert jax.grad(loss)(y) @ direction == pytest.approx(float(expected), rel=0.01)
 
 
 @pytest.mark.parametrize(

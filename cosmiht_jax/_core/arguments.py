@@ -35,8 +35,8 @@ def check_structure(structure: Any) -> Structure:
     structure = Structure() if structure is None else structure
     if not isinstance(structure, Structure):
         raise TypeError(
-            f"Unknown structure {structure!r}. Pass cj.NonNegative(), cj.Groups(labels) or "
-            "cj.Joint(), with the parentheses."
+            f"Unknown structure {structure!r}. Pass cj.Real(), cj.NonNegative(), "
+            "cj.Groups(labels) or cj.Joint(), with the parentheses."
         )
     return structure
 

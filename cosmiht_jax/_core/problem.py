@@ -16,7 +16,7 @@ from ..operators._algebra import RealParts
 from ..operators._base import Operator
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
-from .structure import Joint, NonNegative, Structure
+from .structure import Joint, NonNegative, Real, Structure
 
 
 def column_mask(x: Array) -> Array:
@@ -167,7 +167,7 @@ def make_problem(A: Any, y: Any, k: Any, structure: Any, k_max: Any = None) -> P
     operator, y = with_precision(operator, dtype), y if y.dtype == dtype else y.astype(dtype)
     if shared is not None and shared.scale.dtype != real_dtype(dtype):
         shared = None
-    if isinstance(structure, NonNegative) and dtype.kind == "c":
+    if dtype.kind == "c" and (isinstance(structure, Real) or operator.takes_real()):
         operator, shared = RealParts(operator), None
         y = jnp.concatenate([y.real, y.imag], axis=-1)
     return Problem(operator, y, bound, structure, budget, k is not None, shared)

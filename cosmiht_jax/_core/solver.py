@@ -49,7 +49,7 @@ class Method(Solver):
         if not problem.has_k:
             raise TypeError(
                 f"{type(self).__name__} needs k, the most nonzeros allowed. "
-                "Pass an integer, or let cj.select_k choose it."
+                "Pass an integer, or drop the solver, or let cj.select_k choose it."
             )
 
     def share_work(self, problem: Problem, signals: int) -> Problem:

@@ -47,7 +47,12 @@ class Structure:
 
 
 @pytree
-class NonNegative(Structure):
+class Real(Structure):
+    """x is real, though A and y are complex."""
+
+
+@pytree
+class NonNegative(Real):
     """x is real and no entry is negative."""
 
     def project(self, z: Array) -> Array:

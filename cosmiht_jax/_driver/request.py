@@ -14,6 +14,7 @@ from .._core.result import Status
 from .._core.solver import Foreign, Method, Solver, settings_of
 from .._linalg.conditioning import Conditioning
 from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from .._solvers.bayes.schedule import EmpiricalBayes
 from .._support.checks import TOLERANCE, as_key, as_numbers, check_setting
 from .._support.numerics import all_finite
 from .._support.pytrees import Classes, is_traced
@@ -36,7 +37,7 @@ def make_request(
     problem: Problem, solver: Any, x0: Any = None, key: Any = None, rtol: Any = None, atol: Any = 0
 ) -> Request:
     """Check everything that does not need a pass over the data."""
-    method = as_method(solver)
+    method = as_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
     method.check_problem(problem)
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value is not None:

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 def solve(
     A: Any,
     y: Any,
-    k: ArrayLike | None,
+    k: ArrayLike | None = None,
     *,
     k_max: int | None = None,
     solver: Solver | None = None,
@@ -49,15 +49,15 @@ def solve(
     gradient: Literal["unrolled", "implicit"] = "unrolled",
     structure: Structure | None = None,
 ) -> Result:
-    """Find an x with at most `k` nonzeros that makes ‖y − Ax‖ small.
+    """Find an x with at most `k` nonzeros that makes ‖y − Ax‖ small, or with no k, estimate x.
 
     Args:
         A: (M, N), real or complex: an array or nested list, a SciPy or JAX sparse matrix, an
             operator, or `prepare(A)`.
         y: (M,) or (M, 1) for one signal, (B, M) for a batch.
-        k: the most nonzeros allowed. `Lasso` and `BasisPursuit` also take `None`.
+        k: the most nonzeros allowed. `EmpiricalBayes` and the L1 solvers need none.
         k_max: a static bound on k, which may then be traced. Time and memory follow the bound.
-        solver: `None` is `AdaptiveCoSMIHT()`.
+        solver: `None` is `AdaptiveCoSMIHT()`, or with no k, `EmpiricalBayes()`.
         max_iterations: the cap; static. Iterations after the stop cost next to nothing.
         rtol, atol: stop at ‖Δx‖ ≤ atol + rtol·‖x‖. `None` is 1e-6 in single precision and 1e-11
             in double. With both 0, all iterations run. The default solver needs neither, and
@@ -68,7 +68,7 @@ def solve(
             Row t is taken after iteration t + 1, and rows after the stop repeat the last.
         gradient: differentiate through the iterations, or through least squares on the final
             support. The default solver ends in that fit, so for it the two are the same.
-        structure: `NonNegative()`, `Groups(labels)` or `Joint()`.
+        structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
 
     Raises:
         TypeError, ValueError: for bad input. Bad values that JAX is tracing give the status

@@ -1,18 +1,27 @@
-"""Condition: the work that depends on A alone."""
+"""The work on A alone that the staged solvers share: unit columns and orthonormal rows."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._support.control import when
-from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype
-from ..operators._algebra import Diagonal, Product
+from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
+from ..operators._algebra import Product
 from ..operators._base import Operator
+from ..operators._diagonal import Diagonal
 from ..operators._stored import Dense
 from .scaling import column_norms, stored_if_small
+
+_TWIN = 0.9
+"""Columns with this cosine are nearly equal. Searches still tell apart those at 0.8."""
+_SAMPLE = 128
+"""Columns that are compared with all the others."""
+_OVERLAP = 1e-3
+"""A row with less of its squared length outside the others is rounding."""
 
 
 class Whitening(NamedTuple):
@@ -26,6 +35,8 @@ class Whitening(NamedTuple):
     noise_gain: Array
     even: Array
     """Whether all columns keep about the same length, as those of a sensing matrix do."""
+    twins: Array
+    """The share of the columns that are nearly equal to another."""
 
 
 class Conditioning(NamedTuple):
@@ -54,6 +65,11 @@ class Conditioning(NamedTuple):
         transposed, rounded = lax.optimization_barrier((matrix.T, _rounded(matrix, self.scale)))
         return self._replace(A=Dense(matrix, transposed), rounded=rounded)
 
+    def with_whitening(self) -> "Conditioning":
+        if not isinstance(self.A, Dense) or self.whitening is not None:
+            return self
+        return self._replace(whitening=_whiten(self.A.matrix, self.scale))
+
     def with_gram(self) -> "Conditioning":
         if not isinstance(self.A, Dense):
             return self
@@ -79,41 +95,52 @@ def _rounded(matrix: Array, scale: Array) -> Array:
     return (matrix * scale).astype(single(matrix.dtype))
 
 
-def whiten(matrix: Array, scale: Array) -> Whitening:
+def _whiten(matrix: Array, scale: Array) -> Whitening:
     """An SVD by way of the smaller Gram matrix, which is faster and leaves a sharded A in place."""
     unit = lax.stop_gradient(matrix * scale)
-    m, n = unit.shape
-    if m <= n:
-        left = jnp.linalg.eigh(matmul(unit, unit.conj().T))[1].conj().T
-    else:
-        left = matmul(unit, jnp.linalg.eigh(matmul(unit.conj().T, unit))[1]).conj().T
-        left *= divide(1, norm(left, axis=1))[:, None]
+    if len(unit) > unit.shape[1]:
+        basis, square = jnp.linalg.qr(unit)
+        found = _whiten(square, jnp.ones_like(scale))
+        return found._replace(left=matmul(found.left, basis.conj().T))
+    left = jnp.linalg.eigh(matmul(unit, unit.conj().T))[1].conj().T
     rows = matmul(left, unit)
+    twins = _share_of_twins(rows[:-1])  # without the strongest row, which is often a common offset
     values = norm(rows, axis=1)
     # What is left of a dependent row is rounding, and must not be blown up.
     rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), norm(unit, axis=1))
     gain = jnp.where(values > rounding, divide(1, values), 0)
-    left, rows = left * gain[:, None], rows * gain[:, None]
+    rows = rows * gain[:, None]
 
     # The Gram matrix squares the condition number, so the weakest rows may still overlap.
     overlap = matmul(rows, rows.conj().T)
 
     def separate() -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(overlap)
-        roots = jnp.where(values > 1e-3, lax.rsqrt(jnp.maximum(values, 1e-3)), 0)
-        mix = matmul(vectors * roots, vectors.conj().T)
-        return matmul(mix, left), matmul(mix, rows)
+        squares, vectors = jnp.linalg.eigh(overlap)
+        roots = jnp.where(squares > _OVERLAP, sqrt(squares), 0)
+        orthonormal = matmul((vectors * divide(1, roots)).conj().T, rows)
+        U, singular, Vh = jnp.linalg.svd(values[:, None] * vectors * roots)
+        kept = (singular > 10 * epsilon(unit.dtype) * singular[0])[:, None]
+        turned = matmul(U.conj().T, left) * divide(1, singular)[:, None]
+        return jnp.where(kept, turned, 0), jnp.where(kept, matmul(Vh, orthonormal), 0)
 
-    left, rows = when(jnp.max(jnp.sum(abs2(overlap), axis=1)) > 1.01, separate, (left, rows))
-    noise_gain = jnp.sum(abs2(left), axis=1).astype(jnp.float32)
+    overlaps = jnp.max(jnp.sum(abs2(overlap), axis=1)) > 1.01
+    left, rows = when(overlaps, separate, (left * gain[:, None], rows))
     leverage = jnp.sum(abs2(rows), axis=0)
     even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
-    return Whitening(left, rows.astype(single(rows.dtype)), noise_gain, even)
+    return Whitening(left, rows, jnp.sum(abs2(left), axis=1), even, twins)
+
+
+def _share_of_twins(matrix: Array) -> Array:
+    n = matrix.shape[1]
+    if not matrix.size:
+        return jnp.zeros((), real_dtype(matrix.dtype))
+    unit = matrix * divide(1, norm(matrix, axis=0))
+    sample = np.arange(0, n, -(-n // _SAMPLE) | 1)
+    cosines = abs2(matmul(unit[:, sample].conj().T, unit))
+    cosines = jnp.where(sample[:, None] == jnp.arange(n), 0, cosines)
+    return jnp.mean(jnp.max(cosines, axis=1) > _TWIN**2, dtype=cosines.dtype)
 
 
 @partial(jax.jit, static_argnums=1)
 def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
-    found = condition(lax.stop_gradient(operator), dtype)
-    if not isinstance(found.A, Dense):
-        return found
-    return found.with_copies()._replace(whitening=whiten(found.A.matrix, found.scale))
+    return condition(operator, dtype).with_copies().with_whitening()

@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._core.loop import Iteration, Loop, Progress, status_of
 from .._core.problem import Problem
 from .._core.solver import Method, begin, is_built_in, run_in_pieces
-from .._core.structure import Structure
+from .._core.structure import Real, Structure
 from .._linalg.columns import Columns
 from .._linalg.threshold import count
 from .._support.batching import Pieces, by_batch
@@ -50,7 +50,7 @@ class Coasting(Method):
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
         m, n = problem.A.shape
-        plain = isinstance(problem.A, Dense) and type(problem.structure) is Structure
+        plain = isinstance(problem.A, Dense) and type(problem.structure) in (Structure, Real)
         pays = m * n >= 2**16 and 4 * problem.k <= n  # a small matrix is as quick as its columns
         if not (plain and pays and is_built_in(self)) or loop.history:
             return super().run_loop(problem, x0, key, loop)

@@ -153,8 +153,8 @@ class Staged(Method):
 
         exhausted = loop.running(progress) & schedule.is_final(best)
         settled = best.done | exhausted | (progress.status == Status.CONVERGED.value)
-        x = schedule.in_callers_units(best.x)
-        fits = all_finite(x)  # x can lie outside the range of the dtype
+        x = schedule.shown(best)
+        fits = all_finite(lax.stop_gradient(x))  # x can lie outside the range of the dtype
         status = jnp.where(
             loop.valid, status_of(converged=settled, diverged=~fits), progress.status
         )

@@ -35,6 +35,9 @@ class Scaled(NamedTuple):
     def matrix(self) -> Array | None:
         return self.A.A.matrix if isinstance(self.A.A, Dense) else None
 
+    def whitened(self) -> "Scaled":
+        return self._replace(A=self.A.with_whitening())
+
     def outward(self, x: Array) -> Array:
         return x * self.A.scale * self.size
 

@@ -57,3 +57,14 @@ def norm(z: Array, axis: int | None = None) -> Array:
 def all_finite(tree: object) -> Array:
     checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return jnp.all(jnp.array(checks, dtype=bool))
+
+
+def promoted(*arrays: Array) -> list[Array]:
+    """The arrays in their common type, which strict promotion wants spelled out."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays)
+    return [array.astype(dtype) for array in arrays]
+
+
+def times(a: Array, b: Array) -> Array:
+    return jnp.multiply(*promoted(a, b))

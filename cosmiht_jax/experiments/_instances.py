@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._core.problem import Problem
 from .._core.solver import Solver
-from .._driver import solve
+from .._driver.solve import solve
 from .._support.checks import (
     TOLERANCE,
     as_count,

@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 from .._core.problem import make_problem
 from .._core.solver import Solver, is_built_in
-from .._driver import solve
 from .._driver.request import as_method
+from .._driver.solve import solve
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from ._instances import (
     draws_prefixes,

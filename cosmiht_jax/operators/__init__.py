@@ -10,17 +10,23 @@ They act on flat, C-ordered vectors. `@` composes and applies, and `.H` is the a
 
 from ._base import Operator
 from ._convolution import Convolution
+from ._diagonal import Diagonal, Identity
 from ._function import from_function
+from ._stacks import hstack, vstack
 from ._transforms import DCT, Fourier, Hadamard, Subsample
 from ._wavelet import Wavelet
 
 __all__ = [
     "DCT",
     "Convolution",
+    "Diagonal",
     "Fourier",
     "Hadamard",
+    "Identity",
     "Operator",
     "Subsample",
     "Wavelet",
     "from_function",
+    "hstack",
+    "vstack",
 ]

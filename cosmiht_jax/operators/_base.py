@@ -1,7 +1,8 @@
 """The operator protocol."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,28 @@ from .._support.checks import as_count, as_numbers
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 
 
+class Layout(NamedTuple):
+    """How a run of entries lies: on a grid, in the subbands of so many wavelet levels."""
+
+    grid: tuple[int, ...]
+    levels: int = 0
+
+
 class Operator:
-    """An M×N linear map, and a pytree. Wrap your own with `from_function`."""
+    """An M×N linear map, and a pytree. Wrap your own with `from_function`.
+
+    It has `shape`, `.H` and `.T`, and the operations `@`, `+`, `-`, and `*` and `/` by a number.
+    """
 
     shape: tuple[int, int]
     _leaves: ClassVar[tuple[str, ...]] = ()
     """The attributes that hold arrays or operators. All others are static."""
 
     __array_ufunc__ = None  # so that `ndarray @ operator` reaches __rmatmul__
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        _let_sparse_arrays_defer()
+        return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
         # Constructors validate, so JAX rebuilds instances without calling them.
@@ -42,10 +57,20 @@ class Operator:
         raise NotImplementedError
 
     def _parts(self) -> list["Operator"]:
-        leaves = (getattr(self, name) for name in self._leaves)
+        leaves = [getattr(self, name) for name in self._leaves]
+        leaves = jax.tree.leaves(leaves, is_leaf=lambda leaf: isinstance(leaf, Operator))
         return [leaf for leaf in leaves if isinstance(leaf, Operator)]
 
+    def layouts(self, of_output: bool = False) -> tuple[Layout, ...] | None:
+        """How the entries of the input lie, which tells a solver their neighbours."""
+        return next(filter(None, (part.layouts(of_output) for part in self._parts())), None)
+
+    def takes_real(self) -> bool:
+        """Whether it is meant for real vectors, though its output is complex."""
+        return any(part.takes_real() for part in self._parts())
+
     def is_sound(self) -> Array:
+        """Whether it is linear and its indices are in range, where tracing hid that till now."""
         return jnp.all(jnp.array([part.is_sound() for part in self._parts()], dtype=bool))
 
     def column_norms(self, dtype: Any) -> Array | None:
@@ -64,6 +89,11 @@ class Operator:
         """The adjoint, or conjugate transpose."""
         return _algebra().Adjoint(self)
 
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        return _algebra().Conjugate(self.H)
+
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator, or apply to a vector or to the columns of a matrix."""
         if isinstance(other, Operator) or is_sparse(other):
@@ -79,6 +109,28 @@ class Operator:
 
     def __rmatmul__(self, other: Any) -> "Operator":
         return _algebra().compose(other, self)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return _algebra().Multiple(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return _algebra().Multiple(divisor, self, invert=True)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().Sum(self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Operator":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
 
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}({self.shape[0]}×{self.shape[1]})"
@@ -112,3 +164,21 @@ def _algebra() -> Any:
     from . import _algebra  # its classes derive from Operator
 
     return _algebra
+
+
+@functools.cache
+def _let_sparse_arrays_defer() -> None:
+    """JAX's sparse arrays raise on an operand that they do not know, and never ask the operand."""
+    from jax.experimental import sparse
+
+    def deferring(method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def call(self: Any, other: Any, **options: Any) -> Any:
+            return NotImplemented if isinstance(other, Operator) else method(self, other, **options)
+
+        return call
+
+    for kind in (sparse.BCOO, sparse.BCSR):
+        for name in ("__matmul__", "__add__", "__sub__"):
+            if hasattr(kind, name):
+                setattr(kind, name, deferring(getattr(kind, name)))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._support.checks import as_numbers
-from ._base import Operator, as_shape, working_dtype
+from ._base import Layout, Operator, as_shape, working_dtype
 
 
 class Convolution(Operator):
@@ -36,14 +36,20 @@ class Convolution(Operator):
         if mode not in ("full", "same", "valid", "circular"):
             raise ValueError(f"Unknown mode {mode!r}. Use 'full', 'same', 'valid' or 'circular'.")
         sides = list(zip(self._grid, taps, strict=True))
-        if mode in ("valid", "circular") and any(t > n for n, t in sides):
-            raise ValueError(f"The kernel {taps} is larger than the signal. Use mode='full'.")
+        longer = any(t > n for n, t in sides)
+        if longer and (
+            mode == "circular"
+            or (
+                mode == "valid" and len({t > n for n, t in sides if 1 not in (n, t) and n != t}) > 1
+            )
+        ):
+            raise ValueError(f"The kernel {taps} reaches beyond the signal. Use mode='full'.")
         self._padded = tuple(n if mode == "circular" else n + t - 1 for n, t in sides)
         self._window = tuple(  # the first output sample and the count, on each axis
             {
                 "full": (0, n + t - 1),
                 "same": ((t - 1) // 2, n),
-                "valid": (t - 1, n - t + 1),
+                "valid": (min(n, t) - 1, abs(n - t) + 1),
                 "circular": (0, n),
             }[mode]
             for n, t in sides
@@ -58,6 +64,9 @@ class Convolution(Operator):
         image = r.reshape([size for _, size in self._window])
         image = jnp.pad(image, [(first, 0) for first, _ in self._window])
         return self._filter(image, conjugate=True)[tuple(map(slice, self._grid))].ravel()
+
+    def layouts(self, of_output: bool = False) -> tuple[Layout, ...]:
+        return (Layout(tuple(size for _, size in self._window) if of_output else self._grid),)
 
     def _filter(self, image: Array, *, conjugate: bool) -> Array:
         dtype = working_dtype(image, self._kernel)

@@ -1,5 +1,6 @@
 """Operators from linear JAX functions."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._support.numerics import all_finite, epsilon, norm
 from .._support.pytrees import is_traced
-from ._base import Operator, as_shape, by_parts
+from ._base import Operator, as_shape, by_parts, working_dtype
 
 
 class Function(Operator):
@@ -23,6 +24,7 @@ class Function(Operator):
     def __init__(self, traced: Any) -> None:
         self.program, self.constants = traced.jaxpr, [jnp.asarray(c) for c in traced.consts]
         self.dtype = traced.in_avals[0].dtype
+        self.real_to_complex = self.dtype.kind != "c" and traced.out_avals[0].dtype.kind == "c"
         self.shape = (traced.out_avals[0].size, traced.in_avals[0].size)
 
     def _call(self, x: Array) -> Array:
@@ -39,10 +41,20 @@ class Function(Operator):
         return by_parts(apply, x).astype(x.dtype)
 
     def matvec(self, x: Array) -> Array:
+        if self.real_to_complex:  # as a complex matrix, it acts on both parts
+            image = self._call(x.real)
+            image = image + 1j * self._call(x.imag) if jnp.iscomplexobj(x) else image
+            return image.astype(working_dtype(x, jnp.complex64))
         return self._extend(self._call, x)
 
     def rmatvec(self, r: Array) -> Array:
+        if self.real_to_complex:  # the pullback gives the real part of Aᴴr
+            r = r.astype(working_dtype(r, jnp.complex64))
+            return lax.complex(self._transpose(r), self._transpose(-1j * r)).astype(r.dtype)
         return self._extend(self._transpose, r)
+
+    def takes_real(self) -> bool:
+        return self.real_to_complex
 
     def is_sound(self) -> Array:
         u, v = jax.random.normal(jax.random.key(0), (2, self.shape[1]), self.dtype)
@@ -62,6 +74,7 @@ def from_function(
         f: a function of one array. Arrays that it closes over can be vmapped and differentiated.
         n: the length of its input, or the shape. Input and output are flattened in C order.
         dtype: the type that `f` takes. By default JAX's float, or complex if `f` returns complex.
+            If `f` refuses complex input, as `rfft` does, `solve` looks for a real x.
 
     Each call traces `f` anew, so build the operator once and reuse it.
 
@@ -74,7 +87,8 @@ def from_function(
     shape = as_shape(n)
     traced = _trace(f, shape, jnp.result_type(float if dtype is None else dtype, float))
     if traced.out_avals[0].dtype.kind == "c" and traced.in_avals[0].dtype.kind != "c":
-        traced = _trace(f, shape, jnp.result_type(traced.in_avals[0].dtype, complex))
+        with contextlib.suppress(TypeError):  # such as rfft, which takes nothing else
+            traced = _trace(f, shape, working_dtype(traced.in_avals[0].dtype, jnp.complex64))
     operator = Function(traced)
     # Under a transformation the answer is not known yet, and `solve` reports it as a status.
     with jax.ensure_compile_time_eval():

@@ -1,6 +1,6 @@
 """Stored matrices, and what may stand for one."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -56,7 +56,7 @@ def _column_energies(matrix: Array) -> Array:
 
 
 class Sparse(Operator):
-    """A matrix in coordinate form. Entries outside the shape are padding, as in BCOO."""
+    """A matrix in coordinate form. No two nonzeros share a place."""
 
     _leaves = ("values", "rows", "columns")
 
@@ -104,9 +104,41 @@ def _as_sparse(A: Any, name: str) -> Sparse:
         A = A.tocsr(copy=True).tocoo()  # by way of CSR, which sums repeated entries
         return Sparse(as_numbers(A.data, name), jnp.asarray(A.row), jnp.asarray(A.col), shape)
     A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    if getattr(A, "n_sparse", 2) != 2 and hasattr(A, "update_layout"):
+        A = A.update_layout(n_batch=0, n_dense=0)
     if getattr(A, "n_sparse", 0) != 2:
         raise TypeError(f"{name} must be a BCOO or BCSR with two sparse axes. Convert it to one.")
-    return Sparse(A.data, A.indices[:, 0], A.indices[:, 1], shape)
+    return Sparse(*_summed(A.data, A.indices, shape), shape)
+
+
+@partial(jax.jit, static_argnums=2)
+def _summed(values: Array, indices: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+    """BCOO's entries, each once. It adds repeats, counts negative indices from the end, and takes
+    an index beyond the shape as padding, whatever its value. Its flags are promises only."""
+    if not len(values):
+        return values, *indices.astype(jnp.int32).T
+    sides = np.array([shape], np.int32)
+    if indices.dtype.itemsize >= 4:  # or a wide index would wrap around into the shape
+        indices = jnp.minimum(indices, jnp.asarray(sides, indices.dtype))
+        indices = (
+            jnp.maximum(indices, -sides.astype(indices.dtype) - 1)
+            if indices.dtype.kind == "i"
+            else indices
+        )
+    indices = indices.astype(jnp.int32)
+    indices = jnp.where(indices < 0, indices + sides, indices)
+    inside = jnp.all((indices >= 0) & (indices < sides), axis=1)
+    rows, columns = jnp.where(inside[:, None], indices, 0).T
+    order = jnp.lexsort((columns, rows))
+    rows, columns, values = (
+        rows[order],
+        columns[order],
+        jnp.where(inside, values, jnp.zeros_like(values))[order],
+    )
+    new = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
+    places = jnp.arange(len(new), dtype=jnp.int32)
+    first = lax.cummax(jnp.where(new, places, 0))
+    return jnp.zeros_like(values).at[first].add(values), rows, columns
 
 
 def natural_dtype(operator: Operator, *data: Array) -> np.dtype:

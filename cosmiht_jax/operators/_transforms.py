@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._support.checks import as_count
 from .._support.numerics import matmul, real_dtype
 from .._support.pytrees import is_traced
-from ._base import Operator, as_shape, by_parts
+from ._base import Layout, Operator, as_shape, by_parts
 
 
 class Subsample(Operator):
@@ -44,6 +44,9 @@ class Subsample(Operator):
     def rmatvec(self, r: Array) -> Array:
         return jnp.zeros(self.shape[1], r.dtype).at[self._indices].add(r)
 
+    def is_sound(self) -> Array:
+        return jnp.all((self._indices >= -self.shape[1]) & (self._indices < self.shape[1]))
+
 
 class GridTransform(Operator):
     """A square transform of a signal, an image or a volume."""
@@ -51,6 +54,9 @@ class GridTransform(Operator):
     def __init__(self, shape: int | tuple[int, ...]) -> None:
         self._grid = as_shape(shape)
         self.shape = (math.prod(self._grid), math.prod(self._grid))
+
+    def layouts(self, of_output: bool = False) -> tuple[Layout, ...]:
+        return (Layout(self._grid),)
 
 
 class Fourier(GridTransform):

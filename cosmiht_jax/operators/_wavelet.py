@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from .._support.checks import as_count, import_extra
 from .._support.numerics import matmul, real_dtype
+from ._base import Layout
 from ._transforms import GridTransform
 
 
@@ -42,6 +43,9 @@ class Wavelet(GridTransform):
 
     def rmatvec(self, r: Array) -> Array:
         return self._transform(r, inverse=True)
+
+    def layouts(self, of_output: bool = False) -> tuple[Layout, ...]:
+        return (Layout(self._grid, self._level if of_output else 0),)
 
     def _transform(self, x: Array, *, inverse: bool) -> Array:
         grid = x.reshape(self._grid)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._linalg.columns import along_rows
-from ..._linalg.conditioning import Whitening, whiten
+from ..._linalg.conditioning import Whitening, single
 from ..._linalg.threshold import count
 from ..._support.numerics import abs2, divide, energy, matmul
 from ...operators._stored import Dense
@@ -67,10 +67,7 @@ class Whitened(Stage):
         self.scaled, self.problem = scaled, scaled.searching
 
     def prepared(self) -> "Whitened":
-        matrix, A = self.scaled.matrix, self.scaled.A
-        if matrix is None or A.whitening is not None:
-            return self
-        return Whitened(self.scaled._replace(A=A._replace(whitening=whiten(matrix, A.scale))))
+        return Whitened(self.scaled.whitened())
 
     def start(self, best: Best, variant: Array) -> _State:
         problem = self.problem
@@ -129,9 +126,10 @@ class Whitened(Stage):
 
 def stored_correction(whitening: Whitening, y: Array) -> Any:
     """Corrections for a stored matrix, which trust each row only as far as the noise allows."""
-    rows, gain = Dense(whitening.rows), whitening.noise_gain
+    rows = Dense(whitening.rows.astype(single(whitening.rows.dtype)))
+    gain = whitening.noise_gain.astype(jnp.float32)
     target = along_rows(Dense(whitening.left).matvec, y)
-    squares = abs2(whitening.rows)
+    squares = abs2(rows.matrix)
     lengths, seen = jnp.sum(squares, axis=1), jnp.any(squares > 0, axis=0)
 
     def correct(guess: Array, variances: Array) -> Correction:

@@ -1,0 +1,114 @@
+"""The prior of message passing: a zero, and Gaussians of fixed sizes whose weights EM learns."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from ..._core.problem import Problem
+from ..._core.structure import NonNegative
+from ..._support.numerics import abs2, divide, matmul, sqrt
+
+_VARIANCES = np.r_[0, 0.5 * 3.0 ** -np.arange(15)]
+"""Against ‖y‖². Closer steps gain nothing, and the last must lie below any entry that matters."""
+_FIRST_DENSITY = 0.25
+"""Nonzeros for each measurement. EM finds its way from a tenth to a half."""
+_LEVELS = np.linspace(-1.2, 2.6, 6)
+"""The neighbours' size, in deviations from its mean. Each level has weights of its own."""
+_WINDOW = np.array([1, 0.8, 0.6, 0.4, 0.3, 0.2])
+"""The weight of a neighbour at each distance. Fewer are noisy, and more blur a heartbeat."""
+_BORROWED = 3.0
+"""Each level starts from this many entries of the common weights, or a rare one would overfit."""
+_EVIDENCE = 3.0
+"""Neighbours count once they predict an entry this many deviations better than chance."""
+
+
+class Weights(NamedTuple):
+    common: Array
+    by_level: Array
+
+
+class Denoised(NamedTuple):
+    x: Array
+    variance: Array
+    """The mean posterior variance of an entry."""
+    weights: Weights
+
+
+def first_weights(problem: Problem) -> Weights:
+    (m, n), channels = problem.A.shape, problem.y.size // problem.A.shape[0]
+    count = _FIRST_DENSITY * min(m, n)
+    weights = np.exp(-0.5 * (np.log(_VARIANCES[1:] * count * channels) / 2) ** 2) + 1e-3
+    weights = problem.real(np.r_[1 - count / n, count / n * weights / weights.sum()])
+    return Weights(weights, jnp.tile(weights[:, None], len(_LEVELS)))
+
+
+def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
+    """The posterior of x, given z = x + Gaussian noise of that variance; and one step of EM."""
+    structure, power = problem.structure, abs2(z)
+
+    def component(variance: Array) -> tuple[Array, Array, Array]:
+        """The log-likelihood of each unit, and the mean and variance of each entry."""
+        total = variance + noise
+        shrink = variance / total
+        fit = -(power / total + jnp.log(total)) * (1.0 if jnp.iscomplexobj(z) else 0.5)
+        mean, spread = shrink * z, jnp.broadcast_to(shrink * noise, z.shape)
+        if isinstance(structure, NonNegative):
+            gain, mean, spread = _cut_at_zero(mean, spread)
+            fit += gain
+        return structure.pool(fit), mean, spread
+
+    fits, means, spreads = jax.vmap(component)(problem.real(_VARIANCES))
+    # The floor keeps a component alive that EM has all but emptied.
+    likelihood = jnp.exp(fits - lax.stop_gradient(jnp.max(fits, axis=0, keepdims=True))) + 1e-18
+
+    plain = _normalised(likelihood * old.common[:, None])
+    common = _normalised(jnp.sum(plain, axis=1) + 1e-3 * first_weights(problem).common)
+    sizes = structure.pool(jnp.ones_like(power))
+    levels, trust = _context(jnp.log1p(structure.pool(power) / (sizes * noise)))
+    local = _normalised(likelihood * matmul(old.by_level, levels))
+    by_level = _normalised(matmul(local, levels.T) + _BORROWED * common[:, None])
+
+    shares = jax.vmap(structure.spread)(trust * local + (1 - trust) * plain)
+    shares = shares if z.ndim == 1 else shares[:, None]
+    x = jnp.sum(shares * means, axis=0)
+    variance = jnp.sum(shares * (spreads + abs2(means - x[None]))) / z.size
+    return Denoised(x, variance, Weights(common, by_level))
+
+
+def _context(sizes: Array) -> tuple[Array, Array]:
+    """Each unit's share in each level, and how far to trust the levels. Both are continuous."""
+    n, reach = len(sizes), len(_WINDOW)
+    taps = np.r_[_WINDOW[::-1], 0, _WINDOW]
+    totals = np.convolve(np.ones(n), taps)[reach : reach + n]
+    padded = jnp.pad(sizes, reach)
+    around = sum(float(tap) * padded[i : i + n] for i, tap in enumerate(taps) if tap)
+    around = _standardised(around / np.maximum(totals, 1).astype(sizes.dtype))
+    evidence = jnp.mean(around * _standardised(sizes)) * math.sqrt(n / 2)
+    centres, gap = _LEVELS.astype(sizes.dtype), float(_LEVELS[1] - _LEVELS[0])
+    distance = jnp.clip(around, centres[0], centres[-1])[None] - centres[:, None]
+    return jnp.maximum(1 - jnp.abs(distance) / gap, 0), jax.nn.sigmoid(2 * (evidence - _EVIDENCE))
+
+
+def _cut_at_zero(mean: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """For a prior on x ≥ 0: the gain in log-likelihood, and the new mean and variance."""
+    deviation = sqrt(spread)
+    above = divide(mean, deviation)
+    # Far below zero the hazard cancels in single precision, and such a component has no weight.
+    near = jnp.maximum(above, -8)
+    hazard = jnp.exp(-(near**2) / 2 - math.log(2 * math.pi) / 2 - log_ndtr(near))
+    left = jnp.maximum(1 - hazard * (hazard + near), 0)
+    return math.log(2) + log_ndtr(above), deviation * (near + hazard), spread * left
+
+
+def _normalised(weights: Array) -> Array:
+    return weights / jnp.sum(weights, axis=0, keepdims=True)
+
+
+def _standardised(values: Array) -> Array:
+    values = values - jnp.mean(values)
+    return divide(values, sqrt(jnp.mean(values**2)))
