@@ -33,6 +33,10 @@ class Structure:
         """Give each column the value of its unit."""
         return values
 
+    def members(self, n: int) -> Array:
+        """The columns of each unit, down a column of this table. Spare places hold n."""
+        return jnp.arange(n, dtype=jnp.int32)[None]
+
     def project(self, z: Array) -> Array:
         """The nearest allowed values, however many are nonzero."""
         return z
@@ -121,3 +125,10 @@ class Groups(_Pooled):
 
     def spread(self, values: Array) -> Array:
         return values[self._members]
+
+    def members(self, n: int) -> Array:
+        order = jnp.argsort(self._members).astype(jnp.int32)
+        groups, places = jnp.asarray(self._members)[order], jnp.arange(n, dtype=jnp.int32)
+        firsts = jax.ops.segment_min(places, groups, len(self._sizes))
+        table = jnp.full((self._sizes[-1], len(self._sizes)), n, jnp.int32)
+        return table.at[places - firsts[groups], groups].set(order)

@@ -1,6 +1,5 @@
 """The checks at the door: from what a caller passes to one checked request."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -64,16 +63,6 @@ def as_method(solver: Any) -> Method:
     for setting in settings_of(solver):
         check_setting(*setting)
     return solver if isinstance(solver, Method) else Foreign(solver)
-
-
-def warn_if_not_unique(problem: Problem) -> None:
-    (m, n), k = problem.A.shape, problem.budget
-    if problem.has_k and isinstance(k, int) and problem.structure.width(k, n) > m:
-        warnings.warn(
-            f"k={k} allows more nonzeros than there are measurements ({m}), so the answer is not "
-            "unique. Lower k or measure more.",
-            stacklevel=3,
-        )
 
 
 def _check_x0(x0: Any, y: Array, n: int) -> Array | None:

@@ -23,7 +23,8 @@ from .._support.pytrees import is_traced, pytree
 from ..operators._algebra import Product, RealParts
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
-from .request import Request, make_request, raise_if_invalid, warn_if_not_unique
+from .rank import warn_if_too_few_rows
+from .request import Request, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
 from .solve import Plan, over_batch, solve_one
 
@@ -104,7 +105,7 @@ def select_k(
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     check_setting(name, level, TOLERANCE)
     request = make_request(make_problem(A, y, as_count(k_max, "k_max"), structure), solver, key=key)
-    warn_if_not_unique(request.problem)
+    warn_if_too_few_rows(request.problem)
 
     m = request.problem.A.shape[0]
     held_out = max(round(holdout * m), 1) if criterion == "holdout" else 0

@@ -19,7 +19,8 @@ from .._solvers.adaptive.schedule import AdaptiveCoSMIHT, Opening
 from .._support.checks import as_count, as_key
 from .._support.numerics import norm
 from .._support.pytrees import is_traced
-from .request import Request, highest, is_valid, make_request, raise_if_invalid, warn_if_not_unique
+from .rank import warn_if_rank_is_low, warn_if_too_few_rows
+from .request import Request, highest, is_valid, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
 
 
@@ -80,7 +81,7 @@ def solve(
     [3, 17]
     """
     request = make_request(make_problem(A, y, k, structure, k_max), solver, x0, key, rtol, atol)
-    warn_if_not_unique(request.problem)
+    warned = warn_if_too_few_rows(request.problem)
     if gradient not in ("unrolled", "implicit"):
         raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
     if not (isinstance(history, bool) or callable(history)):
@@ -91,12 +92,15 @@ def solve(
 
     # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
     alone = not (history or request.problem.is_batch or is_traced(request))
-    if alone and type(request.solver) is AdaptiveCoSMIHT:
+    sparse = 2 * request.problem.width() <= request.problem.A.shape[0]
+    if alone and sparse and type(request.solver) is AdaptiveCoSMIHT:
         result = with_automatic_sharding(_solve_all, plan, request._replace(solver=Opening()))
         if not is_traced(result.status) and highest(result.status) == Status.CONVERGED:
             return result
     result = with_automatic_sharding(_solve_all, plan, request)
     raise_if_invalid(request, result.status)
+    if not (warned or is_traced(result)):
+        warn_if_rank_is_low(request.problem)
     return result
 
 

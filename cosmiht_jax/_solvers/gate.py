@@ -14,7 +14,7 @@ from .._support.numerics import abs2, real_dtype
 FLOOR = 1e-12
 """The least variance, relative to the signal's, that single precision can resolve."""
 _SURE = math.log(200)
-"""The log-odds from which a unit counts as nonzero."""
+"""The log-odds from which a unit counts as nonzero. Lower odds let noise complete a support."""
 
 
 class Gated(NamedTuple):

@@ -21,13 +21,13 @@ def significance(problem: Problem) -> float:
     return 2 * math.log(problem.A.shape[1]) + 4
 
 
-def strictness(problem: Problem) -> Array:
-    """How far above its expectation a unit's match with the residual must be, to be kept."""
+def strictness(problem: Problem, level: float) -> Array:
+    """How far above its expectation a unit's match with the residual must be, to be kept.
+
+    `level` is for a single entry. A sum over more entries strays less.
+    """
     sizes = problem.structure.spread(problem.structure.pool(jnp.ones_like(problem.zeros().real)))
-    return 1 + STRICT * lax.rsqrt(sizes)
-
-
-STRICT = 2.0
+    return 1 + (level - 1) * lax.rsqrt(sizes)
 
 
 def pooled_ratio(problem: Problem, top: Array, bottom: Array) -> Array:

@@ -1,172 +1,165 @@
-"""Exchange: fill the support greedily, then swap single columns while the fit improves.
+"""Exchange: fill the support greedily, then swap single units while the fit improves."""
 
-A tableau of regression coefficients gives the exact gain of every swap. Dropping or adding a
-column changes it by rank one, so a step costs a few products, not a new factorisation.
-"""
-
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..._core.problem import Problem
+from ..._core.problem import column_mask
 from ..._core.structure import NonNegative
-from ..._linalg.columns import Columns, NormalEquations
+from ..._linalg.table import Table
+from ..._linalg.threshold import positions
 from ..._support.batching import Pieces
-from ..._support.numerics import abs2, divide, energy, epsilon, matmul
+from ..._support.control import when
+from ..._support.numerics import epsilon
 from ..._support.pytrees import select
-from ...operators._stored import Dense
+from ..significance import EXACT_ROUNDINGS
 from ..stage import Stage
 from ..units import Scaled
-from .lock import FEW, NEARLY, Best, Candidate
+from .fits import FEW, NEARLY, Best, Candidate
+from .tableau import (
+    Tableau,
+    gains_of_adding,
+    gains_of_swapping,
+    is_coherent,
+    refit,
+    tableau_of,
+    with_unit,
+    without,
+)
 
-EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER = range(4)
+EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER, FROM_SHORTLIST = range(5)
+"""Where it starts: at a nearly verified fit, at the best fit, at nothing, or at the last fit."""
 
-
-class Tableau(NamedTuple):
-    """For unit columns, of which those in the used slots form A_S."""
-
-    indices: Array
-    used: Array
-    inverse: Array
-    """(A_SᴴA_S)⁻¹."""
-    shares: Array
-    """(A_SᴴA_S)⁻¹A_SᴴA: how the support explains each column."""
-    novelty: Array
-    """The squared distance of each column from the span of A_S."""
-    coefficients: Array
-    match: Array
-    """Aᴴr."""
+_LEAST_GAIN = 1e-4
+"""Of the misfit. Smaller gains can be rounding, and a run could cycle on them."""
+_PATIENCE = 4
+"""Under `NonNegative`, steps without a better fit. A swap may need drops and refills to be allowed."""
+_COHERENT = 0.45
+"""Random columns keep more than this share of their expected distance from the support's span."""
+_MOST_ENTRIES = 2**24
+"""In the array of all swaps. Beyond it, and on an operator, a working set stands in for A."""
+_SPARE_UNITS, _MOST_COLUMNS = 16, 512
+"""A working set has 2k and so many units. Each of its columns costs two products with A."""
 
 
 class _State(NamedTuple):
     x: Array
-    tableau: Tableau
+    """The best allowed fit so far, on the table's columns."""
     misfit: Array
+    tableau: Tableau
+    table: Table | None
+    """The working set."""
+    plain: Array
+    stalled: Array
     ended: Array
-    plain: Array | None = None
-
-
-def _start(problem: Problem, matrix: Array, scale: Array, support: Array) -> _State:
-    """The tableau of a support. `problem` has unit columns: `matrix` times `scale`."""
-    dtype = problem.y.dtype
-    columns = Columns.of(Dense(matrix), support, problem.width())
-    equations = NormalEquations.of(columns, dtype, scale)
-    assert columns.block is not None
-    both = columns.used & columns.used[:, None]
-    inverse = jnp.where(both, equations.unit_inverse(), 0).astype(dtype)
-    block = (columns.block * equations.scale[:, None]).conj()
-    overlaps = matmul(block, matrix) * scale
-    shares = matmul(inverse, overlaps)
-    novelty = (scale > 0) - jnp.sum(overlaps.conj() * shares, axis=0).real
-    zero = jnp.zeros(len(inverse), dtype)
-    match = problem.adjoint(problem.y)
-    tableau = Tableau(columns.indices, columns.used, inverse, shares, novelty, zero, match)
-    return _refit(problem, _refit(problem, tableau).tableau)
-
-
-def _step(problem: Problem, plain: Array, state: _State) -> _State:
-    """Make the best move. With `plain`, empty slots are filled in OMP's order."""
-    old = state.tableau
-    free = ~old.used & (jnp.arange(len(old.used)) < problem.budget)
-    filling = jnp.any(free)
-
-    # Dropping slot i hands its part of each column and of y back to the residual.
-    weight = divide(1, jnp.diagonal(old.inverse).real)
-    loss = abs2(old.coefficients) * weight
-    match = old.match + old.shares.conj() * (old.coefficients * weight)[:, None]
-    novelty = old.novelty + abs2(old.shares) * weight[:, None]
-    outside = jnp.ones(len(old.novelty), bool).at[old.indices].min(~old.used)
-    allowed = outside & (novelty > 100 * epsilon(novelty.dtype)) & (old.used | free)[:, None]
-    if isinstance(problem.structure, NonNegative):
-        allowed &= match > 0
-    gains = abs2(match) / jnp.where(allowed & ~(plain & filling), novelty, 1) - loss[:, None]
-    gains = jnp.where(allowed, gains, 0)
-    best = jnp.max(gains, axis=1)
-    slot = jnp.where(filling, jnp.argmax(free), jnp.argmax(best))
-    column = jnp.argmax(gains[slot])
-
-    moved = _add(problem, _drop(old, slot), slot, column)
-    new = _refit(problem, moved)
-    least = jnp.where(filling, 0, 1e-4) * state.misfit
-    better = (best[slot] > 0) & (new.misfit < state.misfit - least)
-    # The tableau of a failed move is never read, so only x needs to be put back.
-    x = select(better, new.x, state.x)
-    return new._replace(x=x, ended=new.ended | ~better)
-
-
-def is_coherent(state: _State, m: int) -> Array:
-    """Whether some column is much nearer to the span of the others than a random one would be."""
-    tableau = state.tableau
-    own = divide(1, jnp.diagonal(tableau.inverse).real)
-    slots = jnp.where(tableau.used, tableau.indices, len(tableau.novelty))
-    novelty = tableau.novelty.at[slots].set(own, mode="drop")
-    return ~(jnp.min(novelty) > 0.45 * (1 - len(own) / m))
-
-
-def _drop(old: Tableau, slot: Array) -> Tableau:
-    weight = divide(1, old.inverse[slot, slot].real)
-    pull, row, value = old.inverse[:, slot] * weight, old.shares[slot], old.coefficients[slot]
-    return old._replace(
-        inverse=old.inverse - jnp.outer(pull, old.inverse[slot]),
-        shares=old.shares - jnp.outer(pull, row),
-        novelty=old.novelty + abs2(row) * weight,
-        coefficients=old.coefficients - pull * value,
-        match=old.match + row.conj() * value * weight,
-    )
-
-
-def _add(problem: Problem, old: Tableau, slot: Array, column: Array) -> Tableau:
-    old = old._replace(indices=old.indices.at[slot].set(column.astype(old.indices.dtype)))
-    old = old._replace(used=old.used.at[slot].set(True))
-    recipe = (-old.shares[:, column]).at[slot].set(1)
-    novel = problem.forward(_scatter(old, recipe))
-    weight = divide(1, energy(novel))
-    row = problem.adjoint(novel).conj()
-    return old._replace(
-        inverse=old.inverse + jnp.outer(recipe * weight, recipe.conj()),
-        shares=old.shares + jnp.outer(recipe * weight, row),
-        novelty=old.novelty - abs2(row) * weight,
-        coefficients=old.coefficients + recipe * old.match[column] * weight,
-        match=old.match - row.conj() * old.match[column] * weight,
-    )
-
-
-def _refit(problem: Problem, old: Tableau) -> _State:
-    """Correct the drift of the updates against the true residual."""
-    coefficients = old.coefficients + matmul(old.inverse, old.match[old.indices])
-    x = _scatter(old, coefficients)
-    r = problem.residual(x)
-    new = old._replace(coefficients=coefficients, match=problem.adjoint(r))
-    return _State(x, new, energy(r), energy(r) < (10 * epsilon(r.dtype)) ** 2)
-
-
-def _scatter(tableau: Tableau, values: Array) -> Array:
-    x = jnp.zeros(len(tableau.novelty), values.dtype)
-    return x.at[tableau.indices].add(jnp.where(tableau.used, values, 0))
 
 
 class Exchange(Stage):
-    pieces = Pieces(4, 32)
+    pieces = Pieces(4, 32)  # each signal has K×N numbers
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.problem = scaled, scaled.unit
+        problem, n = scaled.unit, scaled.unit.A.shape[1]
+        self.size, units = problem.width(1), problem.structure.units(n)
+        self.positive = isinstance(problem.structure, NonNegative)
+        for_each_unit = problem.k * self.size**2 * (self.size + len(jnp.atleast_2d(problem.y)))
+        self.whole = scaled.matrix is not None and for_each_unit * units <= 2 * _MOST_ENTRIES
+        self.count = units if self.whole else min(2 * problem.k + _SPARE_UNITS, units)
+        small = (
+            self.count * self.size <= _MOST_COLUMNS and for_each_unit * self.count <= _MOST_ENTRIES
+        )
+        self.is_possible = self.whole or small
+        self.table: Table | None = None
+        if self.whole:
+            self.pieces = Pieces(min(max(2**18 // (for_each_unit * units), 4), 64), 32)
 
     def is_wanted(self, best: Best, variant: Array, room: Array) -> Array:
         k = self.problem.budget
-        hopeful = ~best.trusted | best.coherent | (k <= FEW)
-        wanted = (variant != EARLY) | (best.verdict == NEARLY)
-        return wanted & ((variant < IN_OMP_ORDER) | (hopeful & (2 * k < room)))
+        if not self.whole:  # which is dear, and finds little where a search has behaved
+            return ~best.trusted
+        # On a random sensing matrix a fresh start costs most of the solve, and does not win.
+        hopeful = (~best.trusted | best.coherent | (k <= FEW)) & (2 * k < room)
+        wishes = [best.verdict == NEARLY, True, hopeful, hopeful, best.shortlisted]
+        return jnp.stack([jnp.asarray(wish) for wish in wishes])[variant]
+
+    def prepared(self) -> "Exchange":
+        stage = copy.copy(self)
+        stage.table = self._table(self._members) if self.whole else None
+        return stage
 
     def start(self, best: Best, variant: Array) -> _State:
-        support = (best.x != 0) & (variant < IN_OMP_ORDER)
-        assert self.scaled.matrix is not None
-        first = _start(self.problem, self.scaled.matrix, self.scaled.A.scale, support)
-        return first._replace(plain=variant == IN_OMP_ORDER, ended=jnp.bool_(False))
+        problem, structure = self.problem, self.problem.structure
+        support = jnp.where(variant == FROM_SHORTLIST, best.latest, column_mask(best.x))
+        support &= (variant != IN_OMP_ORDER) & (variant != IN_GAIN_ORDER)
+        chosen, own = (
+            jnp.any(support.at[self._members].get(mode="fill", fill_value=False), axis=0),
+            None,
+        )
+        if not self.whole:
+            x = problem.fit(support, problem.width())[0]
+            match = structure.scores(problem.adjoint(problem.residual(x))).astype(jnp.float32)
+            units = lax.top_k(jnp.where(chosen, jnp.inf, match), self.count)[1]
+            chosen, own = chosen[units], self._table(self._members[:, units])
+        table = own or self.table
+        assert table is not None
+        units, used = positions(chosen, problem.k)
+        tableau = tableau_of(table, self.size, jnp.where(used, units, self.count))
+        x, no = tableau.spread(tableau.coefficients), jnp.bool_(False)
+        misfit = jnp.where(self._is_allowed(tableau), tableau.misfit, jnp.inf)
+        return _State(x, misfit, tableau, own, variant == IN_OMP_ORDER, jnp.int32(0), no)
 
     def step(self, state: _State) -> _State:
-        return _step(self.problem, state.plain, state)._replace(plain=state.plain)
+        """Make the best move: drop a negative entry, or fill an empty slot, or swap."""
+        old, table = state.tableau, state.table or self.table
+        assert table is not None
+        slots = jnp.arange(len(old.units), dtype=jnp.int32)
+        free = (old.units == self.count) & (slots < self.problem.budget)
+        gains = gains_of_adding(old, self.positive, state.plain)
+        filling = jnp.any(free) & (jnp.max(gains) > 0)
+
+        def best_swap() -> tuple[Array, Array]:
+            gains = gains_of_swapping(old, self.positive)
+            slot = _argmax(jnp.where(old.units < self.count, jnp.max(gains, axis=1), 0))
+            return slot, gains[slot]
+
+        slot, gains = when(~filling, best_swap, (_argmax(free), gains))
+        unit, hopeful = _argmax(gains), jnp.max(gains) > 0
+        if self.positive:
+            negative = ~self._is_allowed(old)
+            slot = jnp.where(negative, _argmax(-old.coefficients[0]), slot)
+            unit, hopeful = jnp.where(negative, self.count, unit), hopeful | negative
+        new = refit(table, with_unit(table, without(old, slot), slot, unit))
+
+        least = jnp.where(filling, 1, 1 - _LEAST_GAIN) * state.misfit
+        better = hopeful & self._is_allowed(new) & (new.misfit < least)
+        x, misfit = select(
+            better, (new.spread(new.coefficients), new.misfit), (state.x, state.misfit)
+        )
+        stalled = jnp.where(better, 0, state.stalled + 1)
+        exact = misfit < (EXACT_ROUNDINGS / 2 * epsilon(misfit.dtype)) ** 2
+        ended = ~hopeful | exact | (stalled >= (_PATIENCE if self.positive else 1))
+        return state._replace(x=x, misfit=misfit, tableau=new, stalled=stalled, ended=ended)
 
     def candidate(self, state: _State) -> Candidate:
-        coherent = is_coherent(state, self.problem.A.shape[0])
-        return Candidate.of(state.x, greedy=True, coherent=coherent)
+        table = state.table or self.table
+        assert table is not None
+        coherent = is_coherent(state.tableau, self.problem.A.shape[0], _COHERENT)
+        return Candidate.of(
+            table.scatter(state.x, self.problem.zeros()), greedy=True, coherent=coherent
+        )
+
+    @property
+    def _members(self) -> Array:
+        return self.problem.structure.members(self.problem.A.shape[1])
+
+    def _table(self, members: Array) -> Table:
+        return Table.of(self.scaled.A.A, self.scaled.A.scale, self.problem.y, members.ravel())
+
+    def _is_allowed(self, tableau: Tableau) -> Array:
+        return jnp.all(tableau.coefficients >= 0) if self.positive else jnp.bool_(True)
+
+
+def _argmax(values: Array) -> Array:
+    return jnp.argmax(values).astype(jnp.int32)

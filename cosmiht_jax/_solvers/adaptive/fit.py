@@ -17,8 +17,12 @@ from ...operators._stored import Dense
 
 _QUICK_STEPS = 40
 """Steps of conjugate gradients, for each 32 bits, after which a factorisation is cheaper."""
-_LARGE_BLOCK = 2**17
+_LARGE_BLOCK, _ROUGH_STEPS = 2**17, 8
+"""From so many entries a factor in single precision takes half the time, and needs so many steps."""
+_LONGEST_STEP, _DISTINCT = 20, 0.8
+"""Signs of a high condition number: a step this long, or two columns with this squared cosine."""
 _CACHE_BYTES = 2**21
+"""About what the second-level caches of a small CPU hold."""
 
 
 def fit(
@@ -64,8 +68,10 @@ def _on_columns(
     factored = partial(_factored, y, scale, columns)
     if scale.dtype != jnp.float64:
         found = plain.fit(y, start, limit=jnp.where(trusted, _QUICK_STEPS, 0))
-    elif columns.block.size > _LARGE_BLOCK:  # a rough factor takes half the time, and mostly serves
-        found = NormalEquations.of(columns, jnp.float32, scale).fit(y, limit=jnp.int32(8))
+    elif columns.block.size > _LARGE_BLOCK:
+        found = NormalEquations.of(columns, jnp.float32, scale).fit(
+            y, limit=jnp.int32(_ROUGH_STEPS)
+        )
     else:  # three times the steps cost more than the factorisation
         return factored()
     return when(~found.settled, factored, found) if factor else found
@@ -103,13 +109,13 @@ def _on_gram(
         slope = energy(gradient)
         direction = gradient + divide(slope, old.slope) * old.direction
         # The step length is at most the reciprocal of the smallest eigenvalue.
-        safe = (length > 0) & (length < 20)
+        safe = (length > 0) & (length < _LONGEST_STEP)
         return _Descent(
             old.steps + 1, old.c + length * old.direction, gradient, direction, slope, safe
         )
 
     # Two columns can be so alike that the gradient along their difference is lost in rounding.
-    distinct = jnp.max(jnp.where(jnp.eye(len(used), dtype=bool), 0, abs2(gram))) < 0.8
+    distinct = jnp.max(jnp.where(jnp.eye(len(used), dtype=bool), 0, abs2(gram))) < _DISTINCT
     gradient = target - matmul(gram, start)
     first = _Descent(jnp.int32(0), start, gradient, gradient, energy(gradient), trusted & distinct)
     last = lax.while_loop(lambda s: s.safe & (s.slope > enough) & (s.steps < limit), step, first)

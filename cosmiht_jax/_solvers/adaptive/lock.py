@@ -1,95 +1,85 @@
 """Lock and verify: least squares on a support, and what its residual says about it."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.problem import Problem
+from ..._core.problem import Problem, column_mask
 from ..._linalg.conditioning import Conditioning
 from ..._linalg.threshold import count
+from ..._support.batching import Pieces, in_pieces
 from ..._support.control import when
 from ..._support.numerics import abs2, divide, energy, epsilon
 from ..._support.pytrees import select
+from ..significance import EXACT_ROUNDINGS
 from .fit import fit
+from .fits import DOUBTFUL, FEW, NEARLY, VERIFIED, Best, Candidate
+from .trim import HUGE, can_trim, is_suspect, trim
 
-DOUBTFUL, NEARLY, VERIFIED = 0, 1, 2
-"""Verdicts: search on; only the weakest entries may be wrong; stop."""
-
-FEW = 16
-"""Up to this k, the support of least residual is the goal even under noise."""
 _DECISIVE = 0.6
-"""Beyond it, swaps find a quarter or so of the misfit in noise alone, and x gets worse."""
+"""On a sensing matrix, swaps find a quarter or so of the misfit in noise alone, and x gets worse.
+A greedy fit must bring the misfit down to this share."""
+_UNSETTLED = 0.999
+"""A fit that has not settled can gain a little by drifting along dependent columns."""
+_TAMER = 4
+"""Where a fit is too large to trim, a shortlist wins with this many times less ‖x‖²."""
+_STRONG, _STRONG_SHARE = 3, 0.85
+"""So many entries must be so far above chance. Asking it of all would reject a right support with
+a few tiny entries, and asking much less would accept a fit of a compressible signal."""
+_QUIET = 1.5
+"""No other unit may match the residual better than this times chance. At 1, noise often does."""
+_GAP = 2
+"""With few entries, the weakest must exceed the best other unit by this, or a swap may gain."""
 
 
-class Candidate(NamedTuple):
-    z: Array
-    """Its k largest units are the support."""
-    trusted: Array
-    """Whether a search found it, and behaved as it should on a random sensing matrix."""
-    greedy: Array
-    """Whether it was chosen for its residual alone."""
-    coherent: Array
-    """Whether it met columns so alike that a search may have been misled."""
+def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fully: bool) -> Best:
+    """Fit y on the candidate's support, and keep the better of that and `best`.
 
-    @staticmethod
-    def of(
-        z: Array, *, trusted: Any = False, greedy: Any = False, coherent: Any = False
-    ) -> "Candidate":
-        return Candidate(z, jnp.bool_(trusted), jnp.bool_(greedy), jnp.bool_(coherent))
-
-
-class Best(NamedTuple):
-    """The best fit so far, for a unit y, in the units of unit columns."""
-
-    x: Array
-    misfit: Array
-    verdict: Array
-    trusted: Array
-    solved: Array
-    """Whether x is a least-squares fit that converged."""
-    coherent: Array
-
-    @property
-    def done(self) -> Array:
-        return self.verdict == VERIFIED
-
-
-def first_best(problem: Problem, given: Array | None) -> Best:
-    """x = 0, or a warm start if that fits better."""
-    no = jnp.bool_(False)
-    zero = Best(problem.zeros(), energy(problem.y), jnp.int32(DOUBTFUL), no, no, no)
-    if given is None:
-        return zero
-    warm = zero._replace(x=given, misfit=energy(problem.residual(given)))
-    return select(warm.misfit < zero.misfit, warm, zero)
-
-
-def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, factor: bool) -> Best:
-    """Fit y on the candidate's support, and keep the better of that and `best`."""
+    Without `fully`, a fit that needs a factorisation is left in doubt, which saves compiling one.
+    """
     structure, (m, n), scale = problem.structure, problem.A.shape, A.scale
     support = _strongest(problem, candidate.z)
-    x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted, factor)
-    x, misfit, rounding = divide(x, scale), energy(r), epsilon(r.dtype)
-    exact = solved & (misfit <= (20 * rounding) ** 2)
+    x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted, fully)
+    x, rounding = divide(x, scale), epsilon(r.dtype)
+    exact = solved & (energy(r) <= (EXACT_ROUNDINGS * rounding) ** 2)
+    suspect = ~exact & is_suspect(problem, scale, x)
+    if fully and can_trim(problem):
+        trimmed = partial(trim, problem, scale, x)
+        x, r = in_pieces(suspect, trimmed, (x, r), matrix=problem.A, pieces=Pieces(4, 32))
+        solved, suspect = solved | suspect, jnp.max(jnp.abs(x)) > HUGE
     # If k is too generous, the spare entries of an exact fit are rounding.
-    x = jnp.where(structure.spread(structure.pool(abs2(x)) > exact * (2 * rounding) ** 2), x, 0)
+    spare = structure.spread(structure.pool(abs2(x)) <= jnp.where(exact, (2 * rounding) ** 2, 0))
+    x, misfit = jnp.where(spare, 0, x), energy(r)
 
     # In a tall table of features a residual is normal, and says nothing of the support.
-    trusted = (candidate.trusted | best.trusted) & (m < n)
+    twins = candidate.twins | best.twins
+    trusted = (candidate.trusted | best.trusted) & (m < n) & ~twins
     verdict = when(
-        trusted & solved & ~exact,
-        lambda: verify(problem, x, problem.adjoint(r) * scale, misfit),
+        trusted & solved & ~exact & ~suspect,
+        lambda: _verify(problem, x, problem.adjoint(r) * scale, misfit),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
     margin = jnp.where(candidate.greedy & trusted & (problem.budget > FEW), _DECISIVE, 1)
+    margin *= jnp.where(solved, 1, _UNSETTLED)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
-    slack = jnp.where(best.solved, 0, 20 * rounding * (jnp.sqrt(best.misfit) + rounding))
-    # A fit that has not settled can gain a little by drifting along dependent columns.
-    margin *= jnp.where(solved, 1, 0.999)
-    better = misfit <= margin * best.misfit + slack
-    best = best._replace(trusted=trusted, coherent=best.coherent | candidate.coherent)
+    slack = EXACT_ROUNDINGS * rounding * (jnp.sqrt(best.misfit) + rounding)
+    better = misfit <= margin * best.misfit + jnp.where(best.solved, 0, slack)
+    if not can_trim(problem):
+        tamer = (
+            candidate.shortlisted
+            & jnp.any(x != 0)
+            & (_TAMER * energy(x * scale) < energy(best.x * scale))
+        )
+        better |= (tamer | candidate.preferred) & (misfit <= best.bound)
+    best = best._replace(
+        latest=column_mask(x),
+        trusted=trusted,
+        coherent=best.coherent | candidate.coherent,
+        twins=twins,
+        shortlisted=best.shortlisted | candidate.shortlisted,
+    )
     return select(better, best._replace(x=x, misfit=misfit, verdict=verdict, solved=solved), best)
 
 
@@ -105,7 +95,7 @@ def _strongest(problem: Problem, z: Array) -> Array:
     return problem.structure.spread(when(count(scores > 0) > problem.budget, ranked, scores > 0))
 
 
-def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
+def _verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     """Judge an inexact fit: x should stand above the residual, and that should look like noise."""
     structure, (m, n) = problem.structure, problem.A.shape
     sizes = structure.pool(jnp.ones(x.shape, misfit.dtype))
@@ -115,7 +105,8 @@ def verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     peak = (1 + (math.sqrt(2 * math.log(2 * n)) - 1) * lax.rsqrt(sizes)) ** 2
     chance = peak * misfit / problem.y.size
     left = max(1 - problem.width() / m, 1 / m)  # the share of the noise that the fit leaves
-    strong = count(inside * left > 3 * chance) >= 0.85 * problem.budget
-    gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > 2 * jnp.max(outside)
-    verified = jnp.all(outside < 1.5 * chance) & (gap | (problem.budget > FEW))
+    strong = count(inside * left > _STRONG * chance)
+    strong = problem.real(strong) >= _STRONG_SHARE * problem.real(problem.budget)
+    gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > _GAP * jnp.max(outside)
+    verified = jnp.all(outside < _QUIET * chance) & (gap | (problem.budget > FEW))
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

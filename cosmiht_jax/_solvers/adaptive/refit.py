@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._support.batching import Pieces
 from ..stage import Stage
-from .lock import Best, Candidate
+from .fits import Best, Candidate
 
 
 class _State(NamedTuple):

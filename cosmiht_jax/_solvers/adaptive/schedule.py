@@ -3,22 +3,24 @@
 from dataclasses import replace
 from functools import partial
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.loop import Loop, Progress
 from ..._core.problem import Problem, column_mask, with_least_squares_derivative
-from ..._core.structure import Groups, Joint
 from ..._linalg.conditioning import condition
 from ..._support.batching import in_pieces
 from ..._support.pytrees import pytree
+from ..stage import Stage
 from ..staged import Schedule, Staged
 from ..units import Scaled
-from .descent import Descent
-from .exchange import EARLY, FROM_BEST, IN_GAIN_ORDER, IN_OMP_ORDER, Exchange
+from .exchange import EARLY, FROM_BEST, FROM_SHORTLIST, IN_GAIN_ORDER, IN_OMP_ORDER, Exchange
 from .fit import pieces_for_fits
-from .lock import Best, Candidate, first_best, lock
+from .fits import DOUBTFUL, Best, Candidate, first_best
+from .lock import lock
 from .refit import Refit
 from .search import Search
+from .shortlist import Shortlist
 from .whitened import Whitened
 
 _GRAM_SIGNALS, _GRAM_GAIN = 64, 128
@@ -74,25 +76,38 @@ class _Attempts(Schedule):
         self.problem, self.live = replace(problem, shared=None), Scaled.of(problem)
         # Only the first search is differentiated. The later stages show least-squares fits.
         self.frozen = frozen = lax.stop_gradient(self.live)
-        self.escalates, self.factors = escalates, escalates or x0 is not None
+        self.escalates, self.fully = escalates, escalates or x0 is not None
         given = None if x0 is None else frozen.unit.threshold(frozen.inward(lax.stop_gradient(x0)))
         self.first = first_best(frozen.unit, given)
 
         self.attempts = [] if given is None else [(Refit(given), 0)]
         self.attempts += [(Search(self.live, warm=given is not None), 0)]
         if escalates:
-            can_exchange = frozen.matrix is not None and not isinstance(
-                problem.structure, Groups | Joint
-            )
-            local, whitened = (Exchange if can_exchange else Descent)(frozen), Whitened(frozen)
-            self.attempts += [(local, EARLY), (whitened, 0), (whitened, 1), (local, FROM_BEST)]
-            self.attempts += [(local, IN_OMP_ORDER), (local, IN_GAIN_ORDER)] * can_exchange
+            exchange, whitened = Exchange(frozen), Whitened(frozen)
+
+            def exchanges(*variants: int, on_working_set: bool = False) -> list[tuple[Stage, int]]:
+                possible = exchange.whole or (on_working_set and exchange.is_possible)
+                return [(exchange, variant) for variant in variants] * possible
+
+            self.attempts += [
+                *exchanges(EARLY),
+                (whitened, 0),
+                (whitened, 1),
+                *exchanges(FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER),
+                (Shortlist(frozen), 0),
+                # A second working set holds what the first one's residual points to.
+                *exchanges(*[FROM_SHORTLIST] * (1 if exchange.whole else 2), on_working_set=True),
+            ]
 
     def judge(self, wanted: Array, candidate: Candidate, best: Best) -> Best:
         candidate = lax.stop_gradient(candidate)
-        run = partial(lock, self.frozen.fitting, self.frozen.A, candidate, best, self.factors)
+        run = partial(lock, self.frozen.fitting, self.frozen.A, candidate, best, self.fully)
         pieces = pieces_for_fits(self.frozen.fitting, self.frozen.A)
-        return in_pieces(wanted, run, best, matrix=self.frozen.A.A, pieces=pieces)
+        new = in_pieces(wanted, run, best, matrix=self.frozen.A.A, pieces=pieces)
+        if self.fully:
+            return new
+        # Where the search blew up, A may be of low rank, on which any support fits.
+        return new._replace(verdict=jnp.where(candidate.trusted, new.verdict, DOUBTFUL))
 
     def in_callers_units(self, x: Array) -> Array:
         return self.live.outward(x)

@@ -11,10 +11,18 @@ from ..._support.pytrees import select
 from ..gate import FLOOR, gate, signal_variance, sure_units
 from ..stage import Regrouped
 from ..units import Scaled
-from .lock import Best, Candidate
+from .fits import Best, Candidate
 
 _RISE = 4
 """Momentum alone can lift the noise level this much after a warm start. More is a blow-up."""
+MOST_MOMENTUM = 0.95
+"""At 1 a search never forgets, and past the limit of recovery the gate's slope asks for more."""
+CLEAR = 1e-2
+"""With the noise below this share of an entry's variance, k sure entries are no accident."""
+_FALL = 0.98
+"""A smaller fall of the noise counts as a stall. The slowest passages that end well are faster."""
+_LOW, _PATIENCE_IF_LOW, _PATIENCE = 3e-3, 2, 6
+"""Far below the signal a stall is the noise in y. Nearer, it may be a slow passage."""
 
 
 class _State(NamedTuple):
@@ -62,17 +70,16 @@ class Search(Regrouped):
         problem = self.problem
         signal = signal_variance(problem, jnp.ones_like(old.beta))
         gated = gate(problem, old.z, _noise(old.r), signal)
-        beta = jnp.minimum(gated.slope / old.r.shape[-1], 0.95)
+        beta = jnp.minimum(gated.slope / old.r.shape[-1], MOST_MOMENTUM)
         r = problem.residual(gated.x) + beta * old.r
         z, noise = gated.x + problem.adjoint(r), _noise(r)
 
         stable = noise <= _RISE * old.lowest
         sure = sure_units(problem, z, noise, signal)
         size = count(sure)
-        complete = stable & (size == problem.budget) & (noise < 1e-2 * signal)
+        complete = stable & (size == problem.budget) & (noise < CLEAR * signal)
         lowest, stalled = track_stall(noise, old.lowest, old.stalled)
-        # Far below the signal a stall is the noise in y. Nearer, it may be a slow passage.
-        patience = jnp.where(noise < 3e-3 * signal, 2, 6)
+        patience = jnp.where(noise < _LOW * signal, _PATIENCE_IF_LOW, _PATIENCE)
         return _State(
             z=select(stable, z, old.z),
             r=r,
@@ -96,11 +103,9 @@ class Search(Regrouped):
         return Candidate.of(z.astype(self.dtype), trusted=state.stable)
 
 
-def track_stall(
-    level: Array, lowest: Array, stalled: Array, share: float = 0.98
-) -> tuple[Array, Array]:
-    """The lowest level so far and the steps since. Only a fall below `share` of it counts."""
-    fell = level < share * lowest
+def track_stall(level: Array, lowest: Array, stalled: Array) -> tuple[Array, Array]:
+    """The lowest level so far and the steps since."""
+    fell = level < _FALL * lowest
     return jnp.where(fell, level, lowest), jnp.where(fell, 0, stalled + 1)
 
 

@@ -16,8 +16,8 @@ from ...operators._stored import Dense
 from ..gate import FLOOR, gate, signal_variance, sure_units
 from ..stage import Stage
 from ..units import Scaled
-from .lock import Best, Candidate
-from .search import track_stall
+from .fits import Best, Candidate
+from .search import CLEAR, MOST_MOMENTUM, track_stall
 
 
 class Tactic(NamedTuple):
@@ -26,10 +26,22 @@ class Tactic(NamedTuple):
     damping: Any
     boldness: Any
     """Below 1, the gate takes the noise to be smaller than measured, and opens sooner."""
-    patience: Any
 
 
-_TACTICS = (Tactic(0.6, 0.8, 15), Tactic(0.35, 1.0, 15))
+_TACTICS = (Tactic(0.6, 0.8), Tactic(0.35, 1.0))
+"""A bold search passes the hard stretch near the limit of recovery. Where it oscillates, as on
+correlated columns, a slow and exact one follows."""
+_PATIENCE = 15
+"""Steps without a lower noise. Near the limit, shorter waits lose signals that would come."""
+_RISE = 30
+"""Damping lets the noise swing widely and still come back. More than this is a blow-up."""
+_NEAR_BEST = 1.5
+"""z is kept while the noise is within this of its lowest, since later steps have the better scale."""
+_MOSTLY = 0.5
+"""The share of twins from which a shortlist is worth its cost. A redundant dictionary has fewer."""
+_NOISE_FITS, _WHITENING_STEPS = 3, 6
+"""Rounds of the fit of two variances, which goes on from step to step; and steps of conjugate
+gradients on an operator, enough to remove a few outlying singular values."""
 
 
 class Correction(NamedTuple):
@@ -80,9 +92,9 @@ class Whitened(Stage):
     def step(self, old: _State) -> _State:
         """A step on orthonormal rows, then the gate, then an extrapolation away from z.
 
-        The extrapolation removes the gate's echo of its own input, as in vector approximate message
-        passing; β is the strength of that echo. The search ends when two consecutive supports of k
-        units match far above the noise, or when the noise reaches rounding, stops falling or blows up.
+        The extrapolation removes the gate's echo of its own input, as in vector approximate
+        message passing; β is the strength of that echo. The search ends when two consecutive
+        supports match far above the noise, or the noise reaches rounding, stalls or blows up.
         """
         problem, tactic = self.problem, old.tactic
         found = self.correct(old.guess, old.variances)
@@ -90,18 +102,18 @@ class Whitened(Stage):
         first = signal_variance(problem, found.error * z.size)
         signal = jnp.where(old.signal > 0, old.signal, jnp.maximum(first, 1e-30))
         gated = gate(problem, z, noise, signal)
-        beta = jnp.minimum(gated.slope / z.shape[-1], 0.95)
+        beta = jnp.minimum(gated.slope / z.shape[-1], MOST_MOMENTUM)
 
         level = jnp.mean(found.noise) / signal
-        stable = level < 30 * old.lowest
+        stable = level < _RISE * old.lowest
         lowest, stalled = track_stall(level, old.lowest, old.stalled)
         sure = sure_units(problem, z, noise, signal)
         size = count(sure)
-        matched = (size == problem.budget) & (count(sure != old.sure) == 0) & (level < 1e-2)
+        matched = (size == problem.budget) & (count(sure != old.sure) == 0) & (level < CLEAR)
         sure = jnp.where(size <= problem.budget, sure, old.sure)
         return _State(
             tactic=tactic,
-            z=jnp.where(level < 1.5 * old.lowest, z, old.z),
+            z=jnp.where(level < _NEAR_BEST * old.lowest, z, old.z),
             beta=beta,
             guess=old.guess + tactic.damping * ((gated.x - beta * z) / (1 - beta) - old.guess),
             variances=found.variances,
@@ -109,7 +121,7 @@ class Whitened(Stage):
             sure=sure,
             lowest=lowest,
             stalled=stalled,
-            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= tactic.patience),
+            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= _PATIENCE),
             stable=stable,
         )
 
@@ -120,8 +132,11 @@ class Whitened(Stage):
 
     def candidate(self, state: _State) -> Candidate:
         whitening = self.scaled.A.whitening
-        trusted = state.stable if whitening is None else state.stable & whitening.even
-        return Candidate.of(state.z.astype(self.scaled.unit.y.dtype), trusted=trusted)
+        z = state.z.astype(self.scaled.unit.y.dtype)
+        if whitening is None:  # a few steps of whitening prove nothing about the columns
+            return Candidate.of(z)
+        trusted = state.stable & whitening.even & (whitening.twins == 0)
+        return Candidate.of(z, trusted=trusted, twins=whitening.twins > _MOSTLY)
 
 
 def stored_correction(whitening: Whitening, y: Array) -> Any:
@@ -156,7 +171,7 @@ def _fit_variances(power: Array, shapes: Array, variances: Array) -> Array:
         seen, expected = matmul(shapes, power * weights * weights), matmul(shapes, weights)
         return jnp.maximum(variances * divide(seen, expected), 1e-6 * first)
 
-    return lax.fori_loop(0, 3, improve, jnp.where(variances[0] > 0, variances, first))
+    return lax.fori_loop(0, _NOISE_FITS, improve, jnp.where(variances[0] > 0, variances, first))
 
 
 def implicit_correction(problem: Problem) -> Any:
@@ -175,7 +190,9 @@ def implicit_correction(problem: Problem) -> Any:
 
     def correct(guess: Array, variances: Array) -> Correction:
         zero = jnp.zeros_like(guess)
-        step = lax.fori_loop(0, 6, refine, (zero, problem.residual(guess), zero, energy(zero)))[0]
+        step = lax.fori_loop(
+            0, _WHITENING_STEPS, refine, (zero, problem.residual(guess), zero, energy(zero))
+        )[0]
         error = energy(step) / (share * step.size)
         return Correction(step / share, error * (1 / share - 1), error, variances)
 

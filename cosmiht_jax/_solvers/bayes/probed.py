@@ -35,13 +35,15 @@ _DRAWS = 2
 """The neighbours average them, so more cost time and gain little."""
 _STEPS = 25
 """Of conjugate gradients, from the last round's solution. Twice as many gain 0.05 dB."""
-_ROUNDS, _ROUNDS_ALONE = 10, 40
+_ROUNDS, _ROUNDS_ALONE = 10, 60
 """Pictures gain nothing after ten. Alone, nearly equal columns take longer to part."""
+_STRICTNESS = 10.0
+"""Alone, after the first rounds. At 3, blurred points take hundreds of rounds to become sharp."""
 _FIRST_NOISE = 1e-3
 """The share of ‖y‖². From much more, fine detail is lost before the noise has fallen."""
 _PRIOR, _PRIOR_IF_ALIKE = 0.04, 0.8
 """The weight, in entries, of what the context predicts. More smooths away edges. Neighbours with
-equal columns tell only one thing, and with the first weight a blur fits its noise and loses 2 dB."""
+equal columns tell only one thing: with the first weight, a blur fits its noise and loses 2 dB."""
 _BAND_PRIOR, _DECAY = 0.02, 0.125
 """The same for a whole subband, whose variance is expected to be this share of its parent's."""
 _KIN = 0.45
@@ -202,5 +204,5 @@ class Probed(Stage):
             jnp.broadcast_to(v, problem.zeros().shape) for v in (power / old.variances, determined)
         )
         ratio = pooled_ratio(problem, *both)
-        ratio /= jnp.where(old.steps < _ROUNDS_ALONE // 2, 1, strictness(problem))
+        ratio /= jnp.where(old.steps < _ROUNDS, 1, strictness(problem, _STRICTNESS))
         return old.variances * jnp.maximum(ratio, LEAST_RATIO), determined

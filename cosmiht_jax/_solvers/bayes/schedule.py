@@ -22,7 +22,7 @@ from .probed import ALONE, EITHER, WITH_CONTEXT, Probed
 from .variances import Variances, suits_variances
 
 _ROUNDS, _STRICT_ROUNDS = 30, 30
-"""Of `Variances`. Nearly equal columns have parted after the first, and noise has gone after both."""
+"""Of `Variances`. Nearly equal columns part in the first, and the noise leaves in the second."""
 
 
 @pytree

@@ -22,6 +22,8 @@ from .estimate import Estimate
 
 _FIRST_NOISE = 0.01
 """The share of ‖y‖². The noise falls slowly, and from much more it hides weak columns."""
+_STRICTNESS = 3.0
+"""At 1, nearly M columns stay and fit the noise. Much more drops weak features of a regression."""
 _MOST_WORK = 2**31
 """M²N. Beyond it a round takes longer than the whole of `Probed`."""
 
@@ -86,8 +88,8 @@ class Variances(Stage):
         x, determined = old.variances * match, old.variances * expected
         seen = abs2(problem.structure.project(match))
         ratio = pooled_ratio(problem, seen, jnp.broadcast_to(expected, seen.shape))
-        ratio /= jnp.where(old.steps < self.rounds, 1, strictness(problem))
-        variances = old.variances * jnp.maximum(ratio, LEAST_RATIO)
+        ratio /= jnp.where(old.steps < self.rounds, 1, strictness(problem, _STRICTNESS))
+        variances = jnp.maximum(old.variances * jnp.maximum(ratio, LEAST_RATIO), 1e-6 * old.noise)
         spare = jnp.maximum(m - jnp.sum(determined), 0.01)
         noise = sqrt(old.noise * energy(problem.residual(x)) / (channels * spare))
         noise = jnp.maximum(noise, max(rounding**2, 1e-22) / problem.y.size)
