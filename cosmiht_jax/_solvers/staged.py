@@ -88,7 +88,8 @@ class Staged(Method):
         schedule = self.schedule_for(replace(problem, shared=state.shared), state.x0)
 
         def advance(index: int, stage: Stage) -> tuple[StagedState, Array, Any]:
-            own = stage.prepared().step(state.states[index])
+            stage = stage.prepared()
+            own = stage.step(state.states[index])
             view = _view(problem, stage, own, state.x, schedule.in_callers_units)
             new = state._replace(**view._asdict(), states=_with(state.states, index, own))
             return new, own.ended, stage.candidate(own)

@@ -35,7 +35,7 @@ EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER, FROM_SHORTLIST = range(5)
 _LEAST_GAIN = 1e-4
 """Of the misfit. Smaller gains can be rounding, and a run could cycle on them."""
 _PATIENCE = 4
-"""Under `NonNegative`, steps without a better fit. A swap may need drops and refills to be allowed."""
+"""Under `NonNegative`, steps without a better fit. A swap may need drops and refills."""
 _COHERENT = 0.45
 """Random columns keep more than this share of their expected distance from the support's span."""
 _MOST_ENTRIES = 2**24

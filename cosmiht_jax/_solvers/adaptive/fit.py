@@ -18,7 +18,7 @@ from ...operators._stored import Dense
 _QUICK_STEPS = 40
 """Steps of conjugate gradients, for each 32 bits, after which a factorisation is cheaper."""
 _LARGE_BLOCK, _ROUGH_STEPS = 2**17, 8
-"""From so many entries a factor in single precision takes half the time, and needs so many steps."""
+"""From so many entries a single-precision factor halves the time, and needs so many steps."""
 _LONGEST_STEP, _DISTINCT = 20, 0.8
 """Signs of a high condition number: a step this long, or two columns with this squared cosine."""
 _CACHE_BYTES = 2**21

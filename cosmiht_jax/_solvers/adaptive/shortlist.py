@@ -3,14 +3,18 @@
 Greedy searches take a column between two true ones, or two that cancel. Here all compete at once.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ..._core.problem import column_mask
 from ..._core.structure import NonNegative
+from ..._linalg.columns import Columns, NormalEquations
 from ..._linalg.table import Regression, Table, eliminate, least
 from ..._linalg.threshold import count, positions
+from ..._support.control import when
 from ..bayes.probed import EITHER, WITH_CONTEXT, Probed
 from ..bayes.variances import Variances, suits_variances
 from ..stage import Stage
@@ -22,7 +26,7 @@ _ROUNDS = 20
 _ALMOST = 3e-3
 """A misfit below this share of ‖y‖² suggests a sparse x that was nearly found."""
 _MOST_COLUMNS = 256
-"""Elimination factorises once for each column that it drops. A longer list is simply cut to k."""
+"""Elimination factorises once for each column that it drops. A longer list is simply cut."""
 _CHECKS, _CHECK_STEPS = 4, 100
 """Trial fits of a list that is simply cut, and their steps. More of either drop few columns."""
 
@@ -56,11 +60,7 @@ class Shortlist(Stage):
         width = min(problem.width(2 * problem.k + 2), n)
         pictured = getattr(state, "context", False)
         if width > _MOST_COLUMNS:
-            z = jnp.where(
-                jnp.broadcast_to(state.determined > _DETERMINED, z.shape) | ~jnp.asarray(pictured),
-                z,
-                0,
-            )
+            z = when(jnp.asarray(pictured), partial(self._without_strays, z), z)
             return Candidate.of(z, shortlisted=True, preferred=pictured)
 
         # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
@@ -85,3 +85,15 @@ class Shortlist(Stage):
 
         z = table.scatter(eliminate(table, used, worst).coefficients, z)
         return Candidate.of(z, shortlisted=True, preferred=pictured)
+
+    def _without_strays(self, z: Array) -> Array:
+        """The k largest entries of a posterior mean, less those that a fit fills with noise."""
+        problem = self.problem
+
+        def check(_: Array, z: Array) -> Array:
+            columns = Columns.of(problem.A, column_mask(z), problem.width())
+            equations = NormalEquations.of(columns, z.dtype)
+            found = equations.fit(problem.y, columns.gather(z), limit=jnp.int32(_CHECK_STEPS))
+            return jnp.where(jnp.abs(columns.scatter(found.coefficients) - z) > jnp.abs(z), 0, z)
+
+        return lax.fori_loop(0, _CHECKS, check, problem.threshold(z))

@@ -1,8 +1,8 @@
 """A tableau of regression coefficients, which gives the exact gain of every swap of two units.
 
 Dropping or adding a column changes it by rank one, so a swap costs a few products, and no new
-factorisation. A unit has p columns, and 1 without groups. Column j of unit u is number j·U + u of the
-table, and that of slot i is number i·p + j of the support.
+factorisation. A unit has p columns, and 1 without groups. Column j of unit u is number j·U + u of
+the table, and that of slot i is number i·p + j of the support.
 """
 
 from collections.abc import Callable
@@ -161,7 +161,7 @@ def refit(table: Table, old: Tableau) -> Tableau:
 
 
 def is_coherent(tableau: Tableau, m: int, share: float) -> Array:
-    """Whether some column is nearer to the span of the others than `share` of a random one's way."""
+    """Whether some column is nearer to the span of the others than `share` of what is usual."""
     own = divide(1, jnp.diagonal(tableau.inverse).real, 1)
     others = jnp.diagonal(tableau.novelty).real.T.ravel().at[tableau.columns].set(own, mode="drop")
     return ~(jnp.min(others) > share * (1 - len(own) / m))

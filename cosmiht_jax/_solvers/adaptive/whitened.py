@@ -36,7 +36,7 @@ _PATIENCE = 15
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
 _NEAR_BEST = 1.5
-"""z is kept while the noise is within this of its lowest, since later steps have the better scale."""
+"""z is kept while the noise is within this of its lowest, since later steps are better scaled."""
 _MOSTLY = 0.5
 """The share of twins from which a shortlist is worth its cost. A redundant dictionary has fewer."""
 _NOISE_FITS, _WHITENING_STEPS = 3, 6
