@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._support.checks import TOLERANCE, Range, as_count, as_numbers, check_setting
+from ._support.modes import in_usual_modes
 from ._support.pytrees import is_traced
 
 __all__ = [
@@ -158,6 +159,7 @@ def lock_in_time(
     return last + 1
 
 
+@in_usual_modes
 def lock_in_rate(eigenvalues: Any, mu: Any, beta: Any) -> Any:
     """Proposition 4: the factor by which the error shrinks in an iteration on a fixed support.
 
@@ -197,6 +199,7 @@ def power_iterations_needed(eigenvalues: Any, epsilon: float, p: float = 1.0) ->
     return max(math.ceil(digits / (-2 * math.log(ratio))), 1)
 
 
+@in_usual_modes
 def restricted_isometry_constant(
     A: Any, k: int, *, samples: int | None = None, seed: int = 0
 ) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.threshold import count
-from .._support.control import scan_while
+from .._support.control import constant_unless, scan_while
 from .._support.numerics import norm, real_dtype
 from .._support.pytrees import pytree, select, static
 from .problem import Problem
@@ -56,7 +56,7 @@ class Loop:
 
     def start(self, problem: Problem, view: Any) -> Progress:
         status = jnp.where(self.valid, Status.MAX_ITERATIONS.value, Status.INVALID_INPUT.value)
-        row = self._row(problem, view.x, view)
+        row = self._row(problem, view.x, view, view.x)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.limit, *leaf.shape)), row)
         zero, previous = jnp.int32(0), view.x if self.history else None
         return Progress(view.x, status.astype(jnp.int32), zero, zero, rows, previous)
@@ -97,7 +97,9 @@ class Loop:
                 old = old._replace(status=jnp.where(going, status, old.status))
             new = new._replace(status=old.status, previous=old.x if self.history else None)
             kept = select(going, state, carry[0])
-            return (kept, select(sound, new, old)), self._row(problem, old.x, view)
+            new = select(sound, new, old)
+            x = view.x if iteration.verdict is None else new.x
+            return (kept, new), self._row(problem, old.x, constant_unless(sound, view), x)
 
         first = (state, start._replace(rows=None))
         (state, progress), rows = scan_while(active, advance, first, self.limit)
@@ -113,7 +115,7 @@ class Loop:
         lock_in = jnp.where(changed, progress.iterations, progress.lock_in)
         rows = progress.rows
         if progress.previous is not None:
-            row = self._row(problem, progress.previous, view)
+            row = self._row(problem, progress.previous, view, view.x)
             if self.history is True:
                 last = jax.tree.map(lambda leaf: leaf[progress.iterations - 1], rows)
                 row = row._replace(
@@ -122,18 +124,18 @@ class Loop:
             rows = _overwrite(rows, jnp.arange(self.limit) >= progress.iterations - 1, row)
         return progress._replace(x=view.x, lock_in=lock_in, rows=rows)
 
-    def _row(self, problem: Problem, previous: Array, view: Any) -> Any:
+    def _row(self, problem: Problem, previous: Array, view: Any, x: Array) -> Any:
         if callable(self.history):
             return jax.tree.map(jnp.asarray, self.history(view))
         if not self.history:
             return None
         real = real_dtype(previous.dtype)
         return History(
-            residual_norm=norm(problem.residual(view.x)),
-            step_norm=norm(view.x - previous),
+            residual_norm=norm(problem.residual(x)),
+            step_norm=norm(x - previous),
             mu=jnp.asarray(getattr(view, "mu", 0), real),
             beta=jnp.asarray(getattr(view, "beta", 0), real),
-            support_changed=_support_changed(previous, view.x),
+            support_changed=_support_changed(previous, x),
         )
 
 

@@ -10,7 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
-from .._support.numerics import divide, norm, real_dtype
+from .._linalg.inverse import pseudo_solve, unit_equations
+from .._support.modes import in_usual_modes
+from .._support.numerics import divide, norm, real_dtype, sqrt
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
 from ..operators._base import Operator
@@ -61,6 +63,7 @@ class Problem:
     """The solver's work on A, which all signals share."""
 
     @staticmethod
+    @in_usual_modes
     def of(A: Any, y: Any, k: int | None, *, structure: Structure | None = None) -> "Problem":
         """The checked problem of one signal, for a scan of your own. The arguments are `solve`'s.
 
@@ -84,10 +87,12 @@ class Problem:
     def is_batch(self) -> bool:
         return self.y.ndim == 2 and not isinstance(self.structure, Joint)
 
+    @in_usual_modes
     def forward(self, x: Array) -> Array:
         """Ax."""
         return along_rows(self.A.matvec, x).astype(self.y.dtype)
 
+    @in_usual_modes
     def adjoint(self, r: Array) -> Array:
         """Aᴴr."""
         return along_rows(self.A.rmatvec, r).astype(self.y.dtype)
@@ -100,11 +105,13 @@ class Problem:
         """−Aᴴ(y − Ax), the gradient of ½‖y − Ax‖²."""
         return -self.adjoint(self.residual(x))
 
+    @in_usual_modes
     def threshold(self, z: Array, near: Array | None = None) -> Array:
         """H_K(z), under the caller's structure. The last iterate as `near` makes it faster."""
         kept = self.structure.select(z, self.budget, near)
         return jnp.where(kept, self.structure.project(z), 0)
 
+    @in_usual_modes
     def least_squares(self, support: Array, size: int | None = None) -> Array:
         """The best fit of y by the columns in the mask `support`, of at most `size` (k) units.
 
@@ -118,6 +125,7 @@ class Problem:
         support = column_mask(x) if isinstance(self.structure, NonNegative) else support
         return with_least_squares_derivative(self, x, support, 0.0, width)
 
+    @in_usual_modes
     def select(self, z: Array, multiple: int = 1) -> Array:
         """A mask of the columns in the `multiple`·k units where z is largest."""
         return self.structure.select(z, multiple * self.budget)
@@ -185,18 +193,24 @@ with_least_squares_derivative = jax.custom_jvp(_identity, nondiff_argnums=(4,))
 
 
 @with_least_squares_derivative.defjvp
+@in_usual_modes
 def _differentiate(width: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # x solves F = A_Sᴴ(y − A_S x) − penalty·sign(x) = 0, so A_SᴴA_S dx is dF at fixed x.
     problem, x, support, penalty = primals
     x = with_least_squares_derivative(problem, x, support, penalty, width)
 
-    def condition(problem: Problem, penalty: Array) -> Array:
-        return -problem.gradient(x) - penalty * jnp.sign(lax.stop_gradient(x))
-
-    change = jax.jvp(condition, (problem, penalty), (tangents[0], tangents[3]))[1]
     if width is None:
         columns = Columns(problem.A, jnp.arange(len(support)), support, None)
     else:
         columns = Columns.of(problem.A, support, width)
-    solution = NormalEquations.of(columns, x.dtype).solve(columns.gather(change))
-    return x, columns.scatter(solution)
+    equations = unit_equations(columns, x)
+    # F and (A_SᴴA_S)⁻¹ go with the square of A's units, so each product takes half of the scaling.
+    root = sqrt(jnp.max(equations.scale))
+
+    def condition(problem: Problem, penalty: Array) -> Array:
+        pull = problem.adjoint(root * problem.residual(x))
+        return pull - root * penalty * jnp.sign(lax.stop_gradient(x))
+
+    change = jax.jvp(condition, (problem, penalty), (tangents[0], tangents[3]))[1]
+    change = columns.gather(change) * divide(equations.scale, root)
+    return x, columns.scatter(pseudo_solve(equations, change) * equations.scale)

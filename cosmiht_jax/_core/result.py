@@ -26,7 +26,10 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.CONVERGED: "The solver settled. Check residual_norm to see whether x explains y.",
-    Status.MAX_ITERATIONS: "The solver had not settled. Raise max_iterations or loosen rtol.",
+    Status.MAX_ITERATIONS: (
+        "The solver had not settled. Raise max_iterations or loosen rtol. If it ended sooner, its "
+        "steps were too small to get anywhere: use the default solver, or rescale A or raise mu."
+    ),
     Status.DIVERGED: "The iterates blew up. Use the default solver, or rescale A or lower mu.",
     Status.INVALID_INPUT: "An input is not finite or out of range. Call without jit for details.",
 }

@@ -1,6 +1,7 @@
 """What a solver is."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from jax import Array, lax
 from .._support.batching import Pieces, in_pieces
 from .._support.checks import TOLERANCE, Range
 from .._support.control import when
-from .._support.numerics import divide, norm
+from .._support.modes import wrap_methods
+from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import pytree, zeros_like_result
 from .loop import Iteration, Loop, Progress, status_of
 from .problem import Problem, column_mask, with_least_squares_derivative
@@ -21,7 +23,14 @@ BLOW_UP = 1e8
 would stop runs that come back, and much more would overflow single precision."""
 _PIECES = Pieces(64)
 """Fewer signals make slow products, and more leave the cache and wait longer for their slowest."""
-_RANGES = {"mu": Range(), "beta": Range(high=1.0, closed=True), "penalty": TOLERANCE}
+_SLOWEST = 1e3
+"""A run that is this many of its last steps from its limit has stalled, and not converged."""
+_RANGES = {
+    "mu": Range(),
+    "beta": Range(high=1.0, closed=True),
+    "penalty": TOLERANCE,
+    "max_residual": TOLERANCE,
+}
 
 
 class Solver:
@@ -43,6 +52,9 @@ class Solver:
 
 class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
+
+    def __init_subclass__(cls) -> None:
+        wrap_methods(cls, "init", "step")
 
     def check_problem(self, problem: Problem) -> None:
         """Raise if the solver cannot work on a problem of this kind."""
@@ -74,6 +86,16 @@ class Method(Solver):
             x = with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
         return progress._replace(x=x)
 
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        """Whether an x whose steps were small has arrived: no line on its support gains much."""
+        norms = problem.A.column_norms(x.dtype)
+        scale = 1.0 if norms is None else divide(1, norms)
+        size = norm(problem.y)
+        slope = jnp.where(x != 0, problem.adjoint(divide(r, size)) * scale, 0)
+        gain = divide(norm(slope), norm(problem.forward(divide(slope, norm(slope)) * scale)))
+        relative = divide(loop.tolerance(norm(x)), norm(x))
+        return gain <= _SLOWEST * jnp.maximum(relative, epsilon(x.dtype))
+
 
 @pytree
 class Foreign(Method):
@@ -93,6 +115,9 @@ class Foreign(Method):
     def step(self, problem: Problem, state: Any) -> Any:
         return self.solver.step(problem, state)
 
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # its fixed points may be any
+
     def check_problem(self, problem: Problem) -> None:
         if not problem.has_k:
             raise TypeError(
@@ -110,6 +135,15 @@ def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
     for name, allowed in _RANGES.items() if is_built_in(solver) else ():
         if (value := getattr(solver, name, None)) is not None:
             yield name, value, allowed
+
+
+def with_harmless_settings(method: Method) -> Method:
+    """A setting out of range is replaced, or its NaN would reach a gradient that a batch shares."""
+    harmless = {
+        name: jnp.where(allowed.holds(value), value, 0.5)
+        for name, value, allowed in settings_of(method)
+    }
+    return replace(method, **harmless) if harmless else method  # pyright: ignore[reportArgumentType]
 
 
 def run_in_pieces(

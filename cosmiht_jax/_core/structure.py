@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._linalg.threshold import largest
+from .._support.checks import refuse_masked
 from .._support.numerics import abs2, divide
 from .._support.pytrees import is_traced, pytree
 
@@ -91,6 +92,7 @@ class Groups(_Pooled):
     def __init__(self, labels: Any) -> None:
         if is_traced(labels):
             raise TypeError("Group labels cannot be traced. Build cj.Groups outside jit or vmap.")
+        refuse_masked(labels, "labels")
         labels = np.asarray(labels)
         if labels.ndim != 1 or not labels.size or np.any(labels != labels):
             raise ValueError("labels must be a flat list, with no NaN. Give one for each column.")

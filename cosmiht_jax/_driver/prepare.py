@@ -6,10 +6,12 @@ from typing import Any
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Prepared
 from .._linalg.conditioning import condition_fully
+from .._support.modes import in_usual_modes
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .sharding import sharded_like_columns
 
 
+@in_usual_modes
 def prepare(A: Any) -> Prepared:
     """Do once the work that the default solver would repeat in each call with this A.
 

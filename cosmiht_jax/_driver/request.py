@@ -89,15 +89,16 @@ def _is_valid_matrix(problem: Problem) -> Array:
     return all_finite(problem.adjoint(probe)) & problem.A.is_sound()
 
 
-def is_valid(request: Request) -> Array:
-    """The checks on values, for one signal, as a flag that can be traced."""
+def validity(request: Request) -> tuple[Array, Array]:
+    """The checks on values, as flags that can be traced: on A, and on all of a signal's inputs."""
     problem = request.problem
-    valid = all_finite((problem.y, request.x0)) & _is_valid_matrix(problem)
+    sound = _is_valid_matrix(problem)
+    valid = sound & all_finite((problem.y, request.x0))
     valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
     tolerances = [("", v, TOLERANCE) for v in (request.rtol, request.atol) if v is not None]
     for _, value, allowed in (*settings_of(request.solver), *tolerances):
         valid &= allowed.holds(value)
-    return valid
+    return sound, valid
 
 
 def raise_if_invalid(request: Request, status: Array) -> None:

@@ -18,6 +18,7 @@ from .._core.structure import Joint, Structure
 from .._linalg.conditioning import condition_fully
 from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from .._support.modes import in_usual_modes
 from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import is_traced, pytree
 from ..operators._algebra import Product, RealParts
@@ -63,6 +64,7 @@ class _Rule(NamedTuple):
     held_out: int
 
 
+@in_usual_modes
 def select_k(
     A: Any,
     y: Any,

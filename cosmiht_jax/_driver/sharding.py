@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
+from .._support.meshes import explicit_mesh, with_automatic_axes
 from ..operators._base import Operator
 from ..operators._stored import Dense
 
@@ -14,19 +15,15 @@ T = TypeVar("T")
 
 
 def with_automatic_sharding(compiled: Callable[..., T], plan: Any, request: Any, *more: Any) -> T:
-    """Call `compiled(plan, request, *more)`.
-
-    On explicit mesh axes, which `jax.make_mesh` gives by default, each gather and contraction
-    would have to name its output's sharding. The axes are made automatic for the call instead.
-    """
-    if (mesh := _explicit_mesh(request)) is None:
+    """Call `compiled(plan, request, *more)`. The results' rows are sharded like those of y."""
+    if explicit_mesh(request) is None:
         return compiled(plan, request, *more)
-    return _on_explicit_mesh(compiled, plan, mesh, request, *more)
+    return _on_explicit_mesh(compiled, plan, request, *more)
 
 
 def sharded_like_columns(compute: Callable[[Operator], T], A: Operator) -> T:
     """`compute(A)`, in which each axis of length N is sharded as the columns of A are."""
-    if (mesh := _explicit_mesh(A)) is None:
+    if explicit_mesh(A) is None:
         return compute(A)
     axis = jax.typeof(A.matrix).sharding.spec[1] if isinstance(A, Dense) else None
 
@@ -36,27 +33,11 @@ def sharded_like_columns(compute: Callable[[Operator], T], A: Operator) -> T:
 
     plain = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), A)
     specs = jax.tree.map(spec, jax.eval_shape(compute, plain))
-
-    @jax.jit
-    def automatic(A: Operator) -> Any:
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(compute, out_sharding=specs)(A)
-
-    return automatic(A)
+    return jax.jit(partial(with_automatic_axes, compute, specs))(A)
 
 
-def _explicit_mesh(tree: object) -> Any:
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_explicit_mesh(compiled: Any, plan: Any, mesh: Any, request: Any, *more: Any) -> Any:
+@partial(jax.jit, static_argnums=(0, 1))
+def _on_explicit_mesh(compiled: Any, plan: Any, request: Any, *more: Any) -> Any:
     y = request.problem.y
     rows = jax.typeof(y).sharding.spec[:1] if y.ndim == 2 else ()
-    with jax.sharding.use_abstract_mesh(mesh):
-        automatic = jax.sharding.auto_axes(
-            partial(compiled, plan), out_sharding=PartitionSpec(*rows)
-        )
-        return automatic(request, *more)
+    return with_automatic_axes(partial(compiled, plan), PartitionSpec(*rows), request, *more)

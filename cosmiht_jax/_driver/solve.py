@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.loop import Loop
+from .._core.loop import Loop, status_of
 from .._core.problem import make_problem
 from .._core.result import Result, Status
-from .._core.solver import Solver
+from .._core.solver import Solver, with_harmless_settings
 from .._core.structure import Joint, Structure
 from .._solvers.adaptive.schedule import AdaptiveCoSMIHT, Opening
 from .._support.checks import as_count, as_key
-from .._support.numerics import norm
+from .._support.control import constant_unless
+from .._support.modes import in_usual_modes
+from .._support.numerics import all_finite, norm
 from .._support.pytrees import is_traced
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
-from .request import Request, highest, is_valid, make_request, raise_if_invalid
+from .request import Request, highest, make_request, raise_if_invalid, validity
 from .sharding import with_automatic_sharding
 
 
@@ -34,6 +36,7 @@ class Plan(NamedTuple):
     """Whether the last iterate may have more than k nonzeros."""
 
 
+@in_usual_modes
 def solve(
     A: Any,
     y: Any,
@@ -107,7 +110,10 @@ def solve(
 def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Array) -> Any:
     """Map `solve_one(request, *rows)` over the signals, after the work on A that they share."""
     signals = len(request.problem.y) if request.problem.is_batch else 1
-    request = request._replace(problem=request.solver.share_work(request.problem, signals))
+    # The shared work on a bad A would turn a zero derivative into NaN.
+    A = constant_unless(all_finite(lax.stop_gradient(request.problem.A)), request.problem.A)
+    problem = request.solver.share_work(replace(request.problem, A=A), signals)
+    request = request._replace(problem=problem)
     if not request.problem.is_batch:
         return solve_one(request, *rows)
 
@@ -123,10 +129,11 @@ def _solve_all(plan: Plan, request: Request) -> Result:
 
 
 def solve_one(plan: Plan, request: Request) -> Result:
-    valid, solver = is_valid(lax.stop_gradient(request)), request.solver
+    sound, valid = validity(lax.stop_gradient(request))
+    solver = with_harmless_settings(request.solver)
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
     y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
-    problem = replace(request.problem, y=y)
+    problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
 
     loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
     running, *inputs = (
@@ -138,13 +145,20 @@ def solve_one(plan: Plan, request: Request) -> Result:
     x = lax.stop_gradient(progress.x) if plan.implicit else progress.x
     x = problem.threshold(x) if plan.cut else x
     progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
-    useful = valid & (progress.status != Status.DIVERGED.value)
-    x = jnp.where(useful, progress.x, lax.stop_gradient(progress.x))
 
-    residual = jnp.where(valid, norm(problem.residual(x), axis=-1), jnp.nan)
-    shared = (progress.status, progress.iterations, progress.lock_in, progress.rows)
+    x, r = progress.x, problem.residual(progress.x)
+    residual = norm(r, axis=-1)
+    at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
+    status = status_of(
+        converged=(progress.status == Status.CONVERGED.value) & at_rest,
+        diverged=(progress.status == Status.DIVERGED.value) | ~all_finite(residual),
+    )
+    useful = valid & (status != Status.DIVERGED.value)
+    x, residual, rows = constant_unless(useful, (x, residual, progress.rows))
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    shared = (status, progress.iterations, progress.lock_in, rows)
     if isinstance(problem.structure, Joint):
         shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
     status, iterations, lock_in, rows = shared
-    converged = status == Status.CONVERGED.value
+    converged, residual = status == Status.CONVERGED.value, jnp.where(valid, residual, jnp.nan)
     return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows)

@@ -13,7 +13,7 @@ from ..operators._base import Operator
 from ..operators._stored import Dense
 from .threshold import positions
 
-_MOST_CONJUGATE_STEPS = 2000
+MOST_CONJUGATE_STEPS = 2000
 
 
 def along_rows(apply: Any, x: Array) -> Array:
@@ -137,12 +137,6 @@ class NormalEquations:
             s = jax.scipy.linalg.cho_solve((self.factor.astype(s.dtype), True), s.T).T
         return s * self.scale
 
-    def unit_inverse(self) -> Array:
-        """The inverse Gram matrix of the columns at unit length. They must be stored."""
-        assert self.factor is not None
-        identity = jnp.eye(len(self.scale), dtype=self.factor.dtype)
-        return jax.scipy.linalg.cho_solve((self.factor, True), identity)
-
     def fit(
         self,
         y: Array,
@@ -154,7 +148,7 @@ class NormalEquations:
         columns = self.columns
         rounding = (2 * epsilon(y.dtype)) ** 2
         noise = max(2 * epsilon(y.dtype), 1e-13)
-        most = min(10 * len(self.scale) + 10, _MOST_CONJUGATE_STEPS) if limit is None else limit
+        most = min(10 * len(self.scale) + 10, MOST_CONJUGATE_STEPS) if limit is None else limit
 
         def step(old: _Conjugate) -> _Conjugate:
             gradient = columns.adjoint(old.residual) + b
@@ -182,19 +176,3 @@ class NormalEquations:
         first = _Conjugate(jnp.int32(0), c, residual, zero, 0 * total, total, jnp.bool_(False))
         last = lax.while_loop(lambda s: ~s.settled & (s.steps < most), step, first)
         return Fit(last.c, last.residual, last.settled)
-
-    def solve(self, b: Array) -> Array:
-        """(A_SᴴA_S)⁻¹b, differentiable in b and in A."""
-        columns, frozen = self.columns, lax.stop_gradient(self)
-
-        def invert(_: Any, b: Array) -> Array:
-            size = norm(b * frozen.scale)
-            y = jnp.zeros((*b.shape[:-1], columns.operator.shape[0]), b.dtype)
-            return size * frozen.fit(y, b=divide(b, size)).coefficients
-
-        return lax.custom_linear_solve(
-            lambda c: columns.adjoint(columns.forward(c)),
-            b,
-            invert,
-            transpose_solve=lambda _, b: invert(None, b.conj()).conj(),
-        )

@@ -1,5 +1,6 @@
 """The work on A alone that the staged solvers share: unit columns and orthonormal rows."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from ..operators._diagonal import Diagonal
 from ..operators._stored import Dense
 from .scaling import column_norms, stored_if_small
 
-_TWIN = 0.9
-"""Columns with this cosine are nearly equal. Searches still tell apart those at 0.8."""
+_TWIN, _SURE_TWIN = 0.7, 0.9
+"""From the first cosine, a column's two neighbours can stand in for it. In a few rows chance
+reaches that too, and then a higher one is asked, up to the second."""
 _SAMPLE = 128
 """Columns that are compared with all the others."""
 _OVERLAP = 1e-3
@@ -138,7 +140,9 @@ def _share_of_twins(matrix: Array) -> Array:
     sample = np.arange(0, n, -(-n // _SAMPLE) | 1)
     cosines = abs2(matmul(unit[:, sample].conj().T, unit))
     cosines = jnp.where(sample[:, None] == jnp.arange(n), 0, cosines)
-    return jnp.mean(jnp.max(cosines, axis=1) > _TWIN**2, dtype=cosines.dtype)
+    chance = 1 - math.exp(-(2 * math.log(len(sample) * n) + 6) / len(matrix))
+    least = min(max(chance, _TWIN**2), _SURE_TWIN**2)
+    return jnp.mean(jnp.max(cosines, axis=1) > least, dtype=cosines.dtype)
 
 
 @partial(jax.jit, static_argnums=1)

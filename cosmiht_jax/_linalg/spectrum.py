@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._support.checks import as_count, as_numbers
+from .._support.modes import in_usual_modes
 from .._support.numerics import divide, norm
 from ..operators._stored import as_operator
 
@@ -21,6 +22,7 @@ def power_iterate(apply: Callable[[Array], Array], b: Array, iterations: int) ->
     return lax.fori_loop(0, iterations, step, divide(b, norm(b)))
 
 
+@in_usual_modes
 def power_method(B: Any, b: ArrayLike, iterations: int) -> Array:
     """The unit vector along `B` applied `iterations` times to `b`.
 

@@ -1,5 +1,7 @@
 """Hard thresholding without a sort."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,8 @@ from jax.typing import ArrayLike
 
 from .._support.checks import as_count, as_numbers
 from .._support.control import when
+from .._support.meshes import with_automatic_axes
+from .._support.modes import in_usual_modes
 from .._support.pytrees import select
 
 _CLEARANCE = 1024
@@ -70,6 +74,7 @@ def positions(mask: Array, width: int) -> tuple[Array, Array]:
     return indices, used > 0
 
 
+@in_usual_modes
 def hard_threshold(z: ArrayLike, k: int) -> Array:
     """H_K: keep the `k` entries of largest magnitude along the last axis, and zero the rest.
 
@@ -86,8 +91,11 @@ def hard_threshold(z: ArrayLike, k: int) -> Array:
 
 @jax.jit
 def _hard_threshold(z: Array, k: int) -> Array:
-    def keep(row: Array) -> Array:
+    def keep(k: int, row: Array) -> Array:
         scores = jnp.abs(row if jnp.issubdtype(row.dtype, jnp.inexact) else row.astype(float))
         return jnp.where(largest(scores, k), row, jnp.zeros_like(row))
 
-    return jnp.vectorize(keep, signature="(n)->(n)")(z)
+    def each(z: Array, k: int) -> Array:
+        return jnp.vectorize(partial(keep, k), signature="(n)->(n)")(z)
+
+    return with_automatic_axes(each, jax.typeof(z).sharding.spec, z, k)

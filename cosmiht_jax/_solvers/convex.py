@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.structure import Groups, Joint
-from .._linalg.columns import Columns, NormalEquations
+from .._linalg.columns import Columns
+from .._linalg.inverse import pseudo_solve, unit_equations
 from .._linalg.scaling import column_norms, stored_if_small
 from .._linalg.spectrum import power_iterate
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
@@ -51,6 +52,10 @@ class LassoState(NamedTuple):
     beta: ArrayLike
     scale: Array
     extra_penalty: Array
+    resolved: Array
+    """Whether rounding lets the run tell the minimiser from any other x that fits."""
+    violation: Array
+    """The most by which an entry breaks the conditions of optimality, as a share of the penalty."""
 
 
 @pytree
@@ -71,23 +76,49 @@ class Lasso(_Convex):
 
         top = power_iterate(gram, jax.random.normal(key, x0.shape, x0.dtype), 40)
         mu = divide(0.95, norm(gram(top)))  # the estimate is from below
-        extra = jnp.maximum(jnp.max(sqrt(abs2(problem.gradient(x0)))) - self.penalty, 0)
-        return LassoState(x0, x0, 1.0, mu, 0.0, scale, extra)
+        pull, zero = problem.gradient(x0), problem.real(0)
+        extra = jnp.maximum(jnp.max(sqrt(abs2(pull))) - problem.real(self.penalty), 0)
+        # A penalty below the rounding of the gradient still acts on the way down from a larger one.
+        felt = jnp.max(scale) * (problem.real(self.penalty) + extra) > 3 * _rounding(problem)
+        resolved = felt | jnp.equal(self.penalty, 0) | (problem.A.shape[0] >= problem.A.shape[1])
+        return LassoState(x0, x0, zero + 1, mu, zero, scale, extra, resolved, zero)
 
     def step(self, problem: Problem, state: LassoState) -> LassoState:
-        extra = 0.9 * state.extra_penalty
-        extra = jnp.where(extra > 0.1 * self.penalty, extra, 0) * jnp.greater(self.penalty, 0)
-        steps = state.mu * state.scale**2
-        z = state.z - steps * problem.gradient(state.z)
-        x = _soft_threshold(problem, z, steps * (self.penalty + extra))
+        extra, penalty = 0.9 * state.extra_penalty, problem.real(self.penalty)
+        extra = jnp.where((extra > 0.1 * penalty) & (penalty > 0), extra, 0)
+        steps, gradient = state.mu * state.scale**2, problem.gradient(state.z)
+        x = _soft_threshold(problem, state.z - steps * gradient, steps * (penalty + extra))
         uphill = jnp.sum(divide((state.z - x).conj() * (x - state.x), steps)).real > 0
         a = jnp.where(uphill, 1, state.a)
         next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2
         beta = (a - 1) / next_a
-        return LassoState(x, x + beta * (x - state.x), next_a, state.mu, beta, state.scale, extra)
+        violation = _violation(*lax.stop_gradient((problem, x, gradient, state.scale, penalty)))
+        z = x + beta * (x - state.x)
+        return state._replace(
+            x=x, z=z, a=next_a, beta=beta, extra_penalty=extra, violation=violation
+        )
 
     def has_settled(self, state: LassoState, step: Array, tolerance: Array) -> Array:
-        return (step <= tolerance) & (state.extra_penalty == 0)
+        optimal = state.resolved & (state.violation <= _slack(state.x, tolerance))
+        return (step <= tolerance) & (state.extra_penalty == 0) & optimal
+
+
+def _rounding(problem: Problem) -> Array:
+    """Of the gradient, for a unit column."""
+    return 30 * epsilon(problem.y.dtype) * lax.stop_gradient(norm(problem.y))
+
+
+def _violation(problem: Problem, x: Array, gradient: Array, scale: Array, penalty: Array) -> Array:
+    """The threshold sees to the zeros. A nonzero's gradient must balance the penalty."""
+    excess = jnp.abs(gradient + penalty * jnp.sign(x)) - divide(_rounding(problem), scale)
+    # With no penalty, the yardstick is a small share of what any column could explain.
+    yardstick = jnp.where(penalty > 0, penalty, divide(1e-6 * norm(problem.y), scale))
+    return jnp.max(jnp.where(x != 0, divide(excess, yardstick), 0))
+
+
+def _slack(x: Array, tolerance: Array) -> Array:
+    """How nearly optimal x must be: to 1%, or less if the caller's tolerance is loose."""
+    return jnp.clip(100 * divide(tolerance, norm(x)), 0.01, 0.5)
 
 
 class BasisPursuitState(NamedTuple):
@@ -114,6 +145,7 @@ class BasisPursuit(_Convex):
             with jax.default_matmul_precision("highest"):
                 inverse = jnp.linalg.pinv(A.matrix * scale[:, None], 30 * epsilon(x0.dtype)) * scale
         level = norm(_shortest(problem, inverse, problem.y)) / A.shape[1] ** 0.5
+        x0 = jnp.where(level > 0, x0, 0)  # for y = 0 the threshold could not move it
         return BasisPursuitState(x0, jnp.zeros_like(x0), level, 0 * level, scale, inverse)
 
     def step(self, problem: Problem, state: BasisPursuitState) -> BasisPursuitState:
@@ -125,6 +157,8 @@ class BasisPursuit(_Convex):
         return state._replace(x=x, dual=state.dual + feasible - x, gap=gap)
 
     def has_settled(self, state: BasisPursuitState, step: Array, tolerance: Array) -> Array:
+        # The step over the level is the dual residual, however large a warm start has made x.
+        tolerance = jnp.minimum(tolerance, _slack(state.x, tolerance) * state.level)
         return (step <= tolerance) & (state.gap <= 10 * tolerance)
 
 
@@ -137,5 +171,9 @@ def _shortest(problem: Problem, inverse: Array | None, r: Array) -> Array:
     columns = Columns(
         problem.A.H if m <= n else problem.A, jnp.arange(size), jnp.ones(size, bool), None
     )
-    solve = NormalEquations.of(columns, r.dtype).solve
+    equations = unit_equations(columns, jnp.ones(size, r.dtype))
+
+    def solve(b: Array) -> Array:
+        return pseudo_solve(equations, b * equations.scale) * equations.scale
+
     return problem.adjoint(solve(r)) if m <= n else solve(problem.adjoint(r))

@@ -1,8 +1,9 @@
 """The base of the solvers that need no k."""
 
+import jax.numpy as jnp
 from jax import Array
 
-from .._core.loop import Progress
+from .._core.loop import Loop, Progress
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.solver import Method
 
@@ -12,6 +13,9 @@ class Pruned(Method):
 
     def check_problem(self, problem: Problem) -> None:
         """Any problem will do."""
+
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # its answer is no least-squares fit
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if problem.has_k:

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from .control import anywhere, when
+from .modes import in_usual_modes
 from .pytrees import select
 
 T = TypeVar("T")
@@ -34,10 +35,11 @@ def in_pieces(
     """
     # A batching rule sees only arguments, so what `compute` closes over becomes one.
     traced = jax.make_jaxpr(compute)()
+    program = traced.jaxpr  # without the constants, which would keep tracers alive
     fallback, layout = jax.tree.flatten(otherwise)
 
     def run(inputs: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return jax.core.eval_jaxpr(program, inputs)
 
     def plain(needed: Array, inputs: list[Array], fallback: list[Array], _: object) -> Any:
         return when(needed, partial(run, inputs), fallback)
@@ -77,10 +79,11 @@ def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object,
 def _batched_by(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
     """`plain` with a batching rule. A rule has no reverse mode, so derivatives go without it."""
     batched = custom_vmap(plain)
-    batched.def_vmap(rule)
+    batched.def_vmap(in_usual_modes(rule))
     call = jax.custom_jvp(lambda *arguments: batched(*arguments))
 
     @partial(call.defjvp, symbolic_zeros=True)
+    @in_usual_modes
     def _(primals: Any, tangents: Any) -> Any:
         leaves, layout = jax.tree.flatten(primals)
         changes = layout.flatten_up_to(tangents)

@@ -2,6 +2,7 @@
 
 import importlib
 import operator
+from collections import deque
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -52,8 +53,7 @@ def as_numbers(value: Any, name: str) -> Array:
         return value
     if is_traced(value):
         return jnp.asarray(value)
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Drop or fill them first.")
+    refuse_masked(value, name)
     try:
         array = np.asarray(value)
         if array.dtype == object and array.ndim:  # as pandas gives for mixed columns
@@ -69,6 +69,20 @@ def as_numbers(value: Any, name: str) -> Array:
         small = np.all(np.abs(array.astype(float)) < 2**31)
         array = array.astype(np.int32 if small else float)
     return jnp.asarray(_narrow(array, name))
+
+
+def refuse_masked(value: Any, name: str) -> None:
+    """NumPy drops the mask of an array, and of any that it finds inside a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Drop or fill them first.")
+    elif isinstance(value, np.ndarray):
+        for item in value.flat if value.dtype == object else ():
+            refuse_masked(item, name)
+    elif isinstance(value, list | tuple | deque):
+        for item in value:
+            if not isinstance(item, int | float):
+                refuse_masked(item, name)
 
 
 def _narrow(array: np.ndarray, name: str) -> np.ndarray:
@@ -91,8 +105,11 @@ def as_key(key: Any) -> Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key))
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        # A raw key does not say its kind. It is the default one if its length fits that.
+        usual = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape == shape
+        kind = None if usual else "threefry2x32" if shape == (2,) else "rbg"
+        return jax.random.wrap_key_data(jnp.asarray(key), impl=kind)
     raise TypeError("key must be one JAX PRNG key, such as jax.random.key(0); vmap over many.")
 
 

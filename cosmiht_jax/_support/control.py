@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .pytrees import select
+from .pytrees import is_traced, select
 
 T = TypeVar("T")
 
@@ -113,3 +113,21 @@ def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first:
 def _is_worth_keeping(primitive: Any, *_: Any, **__: Any) -> bool:
     """Products and searches are kept for reverse mode. The rest is cheaper to compute again."""
     return primitive.name in ("dot_general", "fft", "while", "custom_vmap_call")
+
+
+def constant_unless(condition: Array, tree: T) -> T:
+    """`tree`, whose derivative is zero where `condition` fails, even after a NaN."""
+
+    def leaf(value: Any) -> Any:
+        moves = is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact)
+        return _constant_unless(condition, value) if moves else value
+
+    return jax.tree.map(leaf, tree)
+
+
+@jax.custom_jvp
+def _constant_unless(condition: Array, value: Array) -> Array:
+    return value
+
+
+_constant_unless.defjvps(None, lambda change, _, condition, __: jnp.where(condition, change, 0))

@@ -20,6 +20,7 @@ from .._support.checks import (
     as_traced_count,
     check_setting,
 )
+from .._support.modes import in_usual_modes
 from .._support.numerics import divide, matmul, norm
 from .._support.pytrees import is_traced
 
@@ -31,6 +32,7 @@ class Instance(NamedTuple):
     x: Array
     y: Array
 
+    @in_usual_modes
     def oracle(self, k: ArrayLike) -> Array:
         """x̂, the least-squares fit of y on the true support, which has `k` entries."""
         count = jnp.count_nonzero(self.x)
@@ -48,6 +50,7 @@ def fit_on_support(instance: Instance, most: int) -> Array:
     return Problem.of(instance.A, instance.y, most).least_squares(instance.x != 0)
 
 
+@in_usual_modes
 def gaussian_problem(key: Array, m: int, n: int, k: ArrayLike, sigma: ArrayLike = 0.0) -> Instance:
     """A Gaussian A with unit columns, k standard normal nonzeros, and noise of deviation `sigma`.
 
@@ -83,6 +86,7 @@ def draws_prefixes(key: Array) -> bool:
     return bool(jnp.all(short == long[:3]))
 
 
+@in_usual_modes
 def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:
     """‖x − reference‖/‖reference‖ along the last axis. Against x̂ it is the paper's "MSE"."""
     x, reference = as_numbers(x, "x") * 1.0, as_numbers(reference, "reference") * 1.0
@@ -94,6 +98,7 @@ def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:
     return divide(error, norm(reference, axis=-1), otherwise=jnp.where(error == 0, 0, jnp.inf))
 
 
+@in_usual_modes
 def recovered(x: ArrayLike, reference: ArrayLike) -> Array:
     """The paper's test of recovery: a relative error under 1e-3."""
     return relative_error(x, reference) < 1e-3
@@ -113,6 +118,7 @@ class ErrorCurve(NamedTuple):
     """The iterations whose μ differs from that of the one before."""
 
 
+@in_usual_modes
 def error_curve(
     instance: Instance, k: int, solver: Solver | None = None, *, max_iterations: int = 1000
 ) -> ErrorCurve:

@@ -20,6 +20,7 @@ from .._core.solver import Solver, is_built_in
 from .._driver.request import as_method
 from .._driver.solve import solve
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from .._support.modes import in_usual_modes
 from ._instances import (
     draws_prefixes,
     fit_on_support,
@@ -33,6 +34,7 @@ from ._table import Row, Table, as_table, resume, write
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
+@in_usual_modes
 def sweep(
     solvers: Mapping[str, Solver | None] | Sequence[Solver],
     *,

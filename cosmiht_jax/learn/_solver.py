@@ -15,6 +15,7 @@ from .._core.solver import Method
 from .._linalg.columns import along_rows
 from .._solvers.gate import gate, signal_variance
 from .._support.checks import Range, as_count, check_setting
+from .._support.modes import in_usual_modes
 from .._support.numerics import abs2, divide, matmul, norm, real_dtype
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
@@ -98,6 +99,9 @@ class LearnedSolver(Method):
 
     def has_settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
         return state.layer >= self.layers
+
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # it ends after its layers
 
     def share_work(self, problem: Problem, signals: int) -> Problem:
         return with_weights(self, problem, rotate(problem.A, problem.y.dtype))
@@ -204,6 +208,7 @@ def as_matrix(A: Any) -> Operator:
     return operator
 
 
+@in_usual_modes
 def init(A: Any, *, layers: int = 16, snr_db: float | None = None) -> LearnedSolver:
     """The solver that training starts from, for matrices of A's shape and this noise."""
     depth = jnp.arange(as_count(layers, "layers"), dtype=jnp.float32)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._io.atomic import atomic_write
+from .._support.modes import in_usual_modes
 from ._solver import Layer, LearnedSolver
 
 FORMAT_VERSION = 1
@@ -27,6 +28,7 @@ _DAMAGE = (
 )
 
 
+@in_usual_modes
 def save(solver: LearnedSolver, path: str | os.PathLike[str]) -> None:
     """Write `solver` to exactly `path`. If that fails, a file already there is unchanged."""
     if not isinstance(solver, LearnedSolver):
@@ -40,6 +42,7 @@ def save(solver: LearnedSolver, path: str | os.PathLike[str]) -> None:
         )
 
 
+@in_usual_modes
 def load(path: str | os.PathLike[str]) -> LearnedSolver:
     """Read what `save` wrote. Nothing is ever unpickled."""
     damaged = f"{path} is damaged, or is not a learned solver. Write it again with cj.learn.save."

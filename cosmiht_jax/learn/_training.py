@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from tqdm import tqdm
 
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem, make_problem
 from .._driver.request import make_request
 from .._support.checks import as_count, as_key, as_numbers
+from .._support.meshes import with_automatic_axes
+from .._support.modes import in_usual_modes
 from .._support.numerics import all_finite, divide, epsilon, norm
 from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate, with_weights
 
 
+@in_usual_modes
 def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
     """The NMSE in dB with which `solver` recovers the rows of `x` from those of `y`.
 
@@ -33,7 +37,15 @@ def loss(solver: LearnedSolver, A: Any, x: Any, y: Any, k: int) -> Array:
     x = as_numbers(x, "x")
     if x.shape != (*problem.y.shape[:-1], problem.A.shape[1]):
         raise ValueError(f"x has shape {x.shape} and y has {problem.y.shape}. Pair their rows.")
-    return _loss(solver, problem, rotate(problem.A, problem.y.dtype), x)
+    return _loss_on_any_mesh(solver, problem, x)
+
+
+@jax.jit
+def _loss_on_any_mesh(*arguments: Any) -> Array:
+    def loss(solver: LearnedSolver, problem: Problem, x: Array) -> Array:
+        return _loss(solver, problem, rotate(problem.A, problem.y.dtype), x)
+
+    return with_automatic_axes(loss, PartitionSpec(), *arguments)
 
 
 @jax.jit
@@ -49,6 +61,7 @@ def _loss(solver: LearnedSolver, problem: Problem, rotated: Rotated, x: Array) -
     return 10 * jnp.log10(error**2 + epsilon(error.dtype) ** 2)
 
 
+@in_usual_modes
 def fit(
     A: Any,
     signals: Any,
@@ -69,7 +82,8 @@ def fit(
             returns `count` new rows. One that needs only the key may return one signal or rows.
         k: an upper bound on the nonzeros of a signal.
         snr_db: noise of deviation std(Ax)·10^(−snr_db/20) is added to each signal's measurements.
-        optimizer: by default Adam with a cosine decay, on clipped gradients.
+        optimizer: by default Adam with a cosine decay, on clipped gradients. Any that takes
+            the gradient, the loss or the loss function serves, and so does `optax.lookahead`.
 
     A step that is not finite ends the training with a warning, and the last parameters whose
     loss was finite are returned.
@@ -87,12 +101,14 @@ def fit(
     update = jax.jit(partial(_update, optimizer))
 
     state, good = optimizer.init(solver), solver  # pyright: ignore[reportArgumentType]
+    if isinstance(state, optax.LookaheadState):  # which keeps two sets of parameters
+        solver = optax.LookaheadParams.init_synced(solver)  # pyright: ignore[reportArgumentType]
     with tqdm(range(steps), unit="step", disable=not progress) as bar:
         for step in bar:
             signal_key, noise_key = jax.random.split(jax.random.fold_in(key, step))
             x = draw(signal_key).astype(problem.y.dtype)
             new, state, value, finite = update(solver, state, problem, rotated, x, noise, noise_key)
-            good = solver if jnp.isfinite(value) else good
+            good = _fast(solver) if jnp.isfinite(value) else good
             if not finite:
                 warnings.warn(
                     f"Training met NaN or infinity at step {step + 1} of {steps}, and returns the "
@@ -103,7 +119,11 @@ def fit(
                 return good
             solver = new
             bar.set_postfix_str(f"NMSE {value:.1f} dB", refresh=False)
-    return solver
+    return _fast(solver)
+
+
+def _fast(parameters: Any) -> Any:
+    return parameters.fast if isinstance(parameters, optax.LookaheadParams) else parameters
 
 
 def _default_optimizer(steps: int) -> optax.GradientTransformation:
@@ -125,10 +145,16 @@ def _update(
     spread = norm(y - jnp.mean(y, axis=1, keepdims=True), axis=1) / y.shape[1] ** 0.5
     y += noise * spread[:, None] * jax.random.normal(key, y.shape, y.dtype)
     objective = partial(_loss, problem=dataclasses.replace(problem, y=y), rotated=rotated, x=x)
-    value, gradient = jax.value_and_grad(objective)(solver)
-    changes, state = optimizer.update(
-        gradient, state, solver, value=value, grad=gradient, value_fn=objective
-    )
+    value, gradient = jax.value_and_grad(objective)(_fast(solver))
+    try:
+        changes, state = optimizer.update(
+            gradient, state, solver, value=value, grad=gradient, value_fn=objective
+        )
+    except (AttributeError, TypeError, ValueError) as error:
+        raise TypeError(
+            f"This optimizer needs more than fit gives it ({error}). Pass one that takes grad, "
+            "value or value_fn, or write your own loop with cj.learn.init and cj.learn.loss."
+        ) from error
     solver = optax.apply_updates(solver, changes)
     return solver, state, value, all_finite((value, solver))
 

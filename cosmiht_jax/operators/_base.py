@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.checks import as_count, as_numbers
+from .._support.modes import in_usual_modes, wrap_methods
 
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 
@@ -38,6 +39,8 @@ class Operator:
         return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
+        wrap_methods(cls, "__init__")
+
         # Constructors validate, so JAX rebuilds instances without calling them.
         def flatten(self: Operator) -> tuple[list[Any], tuple[Any, ...]]:
             fixed = sorted(item for item in vars(self).items() if item[0] not in cls._leaves)
@@ -94,6 +97,7 @@ class Operator:
         """The transpose."""
         return _algebra().Conjugate(self.H)
 
+    @in_usual_modes
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator, or apply to a vector or to the columns of a matrix."""
         if isinstance(other, Operator) or is_sparse(other):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from .._support.modes import in_usual_modes
 from .._support.numerics import all_finite, epsilon, norm
 from .._support.pytrees import is_traced
 from ._base import Operator, as_shape, by_parts, working_dtype
@@ -65,6 +66,7 @@ class Function(Operator):
         return all_finite(mixed) & (norm(mixed - 2 * fu - weight * fv) <= slack)
 
 
+@in_usual_modes
 def from_function(
     f: Callable[[Array], Array], n: int | tuple[int, ...], *, dtype: DTypeLike | None = None
 ) -> Operator:

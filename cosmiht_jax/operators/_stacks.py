@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._support.modes import in_usual_modes
 from .._support.numerics import promoted
 from ._algebra import Adjoint
 from ._base import Layout, Operator
@@ -46,6 +47,7 @@ class Stacked(Adjoint):
         return any(part.H.takes_real() for part in getattr(self.inner, "parts", ()))
 
 
+@in_usual_modes
 def hstack(parts: Sequence[Any]) -> Operator:
     """[A₁ A₂ …], for operators or matrices with equally many rows. x is their inputs in turn.
 
@@ -56,6 +58,7 @@ def hstack(parts: Sequence[Any]) -> Operator:
     return SideBySide(_checked(parts, axis=0))
 
 
+@in_usual_modes
 def vstack(parts: Sequence[Any]) -> Operator:
     """Operators or matrices with equally many columns, one above another. y is their outputs."""
     return Stacked(SideBySide([part.H for part in _checked(parts, axis=1)]))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._support.checks import as_count
+from .._support.checks import as_count, refuse_masked
 from .._support.numerics import matmul, real_dtype
 from .._support.pytrees import is_traced
 from ._base import Layout, Operator, as_shape, by_parts
@@ -26,6 +26,7 @@ class Subsample(Operator):
     def __init__(self, indices: Any, n: int) -> None:
         n = as_count(n, "n")
         traced = is_traced(indices)
+        refuse_masked(indices, "indices")
         indices = jnp.asarray(indices) if traced else np.asarray(indices)
         if not traced and indices.dtype == bool and indices.size == n:
             indices = np.flatnonzero(indices)

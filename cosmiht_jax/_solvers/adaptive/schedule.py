@@ -62,6 +62,9 @@ class AdaptiveCoSMIHT(Staged):
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         return super().conclude(problem, progress._replace(x=lax.stop_gradient(progress.x)), True)
 
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # the lock has checked its fit
+
 
 @pytree
 class Opening(AdaptiveCoSMIHT):

@@ -33,6 +33,8 @@ _TACTICS = (Tactic(0.6, 0.8), Tactic(0.35, 1.0))
 correlated columns, a slow and exact one follows."""
 _PATIENCE = 15
 """Steps without a lower noise. Near the limit, shorter waits lose signals that would come."""
+_MOST_STEPS = 250
+"""On nearly equal columns the noise can creep down for ever, and later stages need their turn."""
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
 _NEAR_BEST = 1.5
@@ -66,6 +68,7 @@ class _State(NamedTuple):
     lowest: Array
     """The lowest noise level so far, relative to the signal."""
     stalled: Array
+    steps: Array
     ended: Array
     stable: Array
 
@@ -87,7 +90,7 @@ class Whitened(Stage):
         x, zero, no = problem.zeros(), problem.real(0), jnp.bool_(False)
         sure = jnp.zeros(problem.structure.units(x.shape[-1]), bool)
         variances, lowest, stalled = jnp.zeros(2, zero.dtype), zero + jnp.inf, jnp.int32(0)
-        return _State(tactic, x, zero, x, variances, zero, sure, lowest, stalled, no, ~no)
+        return _State(tactic, x, zero, x, variances, zero, sure, lowest, stalled, stalled, no, ~no)
 
     def step(self, old: _State) -> _State:
         """A step on orthonormal rows, then the gate, then an extrapolation away from z.
@@ -111,6 +114,7 @@ class Whitened(Stage):
         size = count(sure)
         matched = (size == problem.budget) & (count(sure != old.sure) == 0) & (level < CLEAR)
         sure = jnp.where(size <= problem.budget, sure, old.sure)
+        tired = (stalled >= _PATIENCE) | (old.steps >= _MOST_STEPS)
         return _State(
             tactic=tactic,
             z=jnp.where(level < _NEAR_BEST * old.lowest, z, old.z),
@@ -121,7 +125,8 @@ class Whitened(Stage):
             sure=sure,
             lowest=lowest,
             stalled=stalled,
-            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= _PATIENCE),
+            steps=old.steps + 1,
+            ended=matched | ~stable | (level < 10 * FLOOR) | tired,
             stable=stable,
         )
 

@@ -1,0 +1,94 @@
+"""The pseudo-inverse of a Gram matrix, which a least-squares fit's derivative applies."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.control import when
+from .._support.numerics import abs2, divide, energy, epsilon, matmul, norm
+from .columns import MOST_CONJUGATE_STEPS, Columns, NormalEquations
+
+_DEPENDENT = 30
+"""A singular value within this many roundings of the largest is zero."""
+_SUSPECT = 1e3
+"""A squared pivot within this many roundings may be the ridge alone."""
+
+
+def unit_equations(columns: Columns, x: Array) -> NormalEquations:
+    """The columns' equations. Those of an operator share one scale, taken along x."""
+    if columns.block is not None:
+        return NormalEquations.of(columns, x.dtype)
+    frozen, c = lax.stop_gradient((columns, columns.gather(x)))
+    c = jnp.where(jnp.any(c != 0), c, 1)
+    scale = divide(1, norm(frozen.forward(divide(c, norm(c)))), 1)
+    return NormalEquations(columns, jnp.where(columns.used, scale, 0), None)
+
+
+def pseudo_solve(equations: NormalEquations, b: Array) -> Array:
+    """(UᴴU)⁺b for the unit columns U, differentiable in b and in A.
+
+    Along dependent columns a fit does not move, where a plain inverse would divide by rounding.
+    """
+    frozen = lax.stop_gradient(equations)
+
+    def invert(_: Any, b: Array) -> Array:
+        size = norm(b)
+        return size * _invert(frozen, divide(b, size))
+
+    forward, adjoint = _products(equations)
+    return lax.custom_linear_solve(
+        lambda c: adjoint(forward(c)), b, invert, lambda _, b: invert(None, b.conj()).conj()
+    )
+
+
+def _products(equations: NormalEquations) -> tuple[Callable[[Array], Array], ...]:
+    columns, scale = equations.columns, equations.scale
+    return lambda c: columns.forward(c * scale), lambda r: columns.adjoint(r) * scale
+
+
+def _invert(equations: NormalEquations, b: Array) -> Array:
+    columns, scale, rounding = equations.columns, equations.scale, epsilon(b.dtype)
+    y = jnp.zeros((*b.shape[:-1], columns.operator.shape[0]), b.dtype)
+    b = jnp.where(scale > 0, b, 0)
+    c = divide(equations.fit(y, b=divide(b, scale)).coefficients, scale)
+    if equations.factor is not None:
+        suspect = ~(jnp.min(abs2(jnp.diagonal(equations.factor))) > _SUSPECT * rounding)
+        return when(suspect, partial(_by_singular_values, equations, b), c)
+    forward, adjoint = _products(equations)
+
+    def in_two_fits() -> Array:
+        steps = min(10 * len(scale) + 10, MOST_CONJUGATE_STEPS)
+        return _shortest(forward, adjoint, _shortest(adjoint, forward, b, steps), steps)
+
+    return when(~(norm(b - adjoint(forward(c))) <= rounding**0.5), in_two_fits, c)
+
+
+def _by_singular_values(equations: NormalEquations, b: Array) -> Array:
+    assert equations.columns.block is not None
+    unit = equations.columns.block.T * equations.scale
+    _, values, rows = jnp.linalg.svd(unit, full_matrices=False)
+    kept = values > _DEPENDENT * epsilon(b.dtype) * values[0]
+    return matmul(matmul(b, rows.T) * jnp.where(kept, divide(1, values**2), 0), rows.conj())
+
+
+def _shortest(
+    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], b: Array, most: int
+) -> Array:
+    """The shortest least-squares solution, by conjugate gradients from zero."""
+    pull = adjoint(b)
+    enough = (_DEPENDENT * epsilon(b.dtype)) ** 2 * energy(pull)
+
+    def step(old: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, x, r, direction, slope = old
+        image = apply(direction)
+        length = divide(slope, energy(image))
+        r -= length * image
+        pull = adjoint(r)
+        turned = pull + divide(energy(pull), slope) * direction
+        return steps + 1, x + length * direction, r, turned, energy(pull)
+
+    first = (jnp.int32(0), jnp.zeros_like(pull), b, pull, energy(pull))
+    return lax.while_loop(lambda s: (s[0] < most) & (s[4] > enough), step, first)[1]
