@@ -58,7 +58,7 @@ def test_signals_in_columns_come_back_in_columns():
         ("A.npy y.csv -k 3 -o x.xyz", 2, ".npy, .mat or .csv"),
         ("A.npy y.csv -k 3 -o nowhere/x.npy", 2, "does not exist"),
         ("A.npy y.csv -k 99 -o old.npy", 2, "exceeds"),
-        ("A.npy y.csv", 2, "-k is missing"),
+        ("A.npy y.csv --solver omp", 2, "-k is missing"),
         ("A.npy y.csv --solver lasso", 2, "--penalty"),
         ("y.csv none.csv -k 1", 2, "no such file"),
         ("A.npy old.npy -k 3", 2, "one measurement for each row"),

@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from cosmiht_jax._cli.cells import FileError
-from cosmiht_jax._cli.layout import Hints
-from cosmiht_jax._cli.reading import Source, read
+from cosmiht_jax._io.grid import Grid
+from cosmiht_jax._io.meaning import interpret
+from cosmiht_jax._io.reading import read
+from cosmiht_jax._io.source import FileError, Hints, Source
 
 TABLE = np.array([[1.5, -0.25, 3.125], [4.5, 0.5, -6.75], [0.125, 1200.5, 2.5]])
 CLEAN = "1.5,-0.25,3.125\n4.5,0.5,-6.75\n0.125,1200.5,2.5\n"
@@ -23,7 +24,8 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def load(path, name="", **hints):
-    array = read(Source.parse(f"{path}{name}", "A", 2**30), Hints(**hints))[0]
+    array, column = read(Source.parse(f"{path}{name}", "A", 2**30), Hints(**hints))
+    array = interpret(array, column, Hints(**hints)).values if isinstance(array, Grid) else array
     return array.toarray() if scipy.sparse.issparse(array) else array
 
 
@@ -121,7 +123,7 @@ def test_particular_forms(text, content, hints, expected):
         (labelled(CLEAN, "{},"), "row 1, column 1.*--row-labels"),
         (labelled(CLEAN, "{}5,"), "row 1, column 1.*--row-labels"),
         (labelled(CLEAN.replace(",", " "), "Sample {} "), "row 1, column 2.*--row-labels"),
-        (labelled(CLEAN, "True,"), "row 1, column 1: 'True'"),
+        (labelled(CLEAN, "yes,"), "row 1, column 1: 'yes'"),
         (labelled(CLEAN, "{}%,"), "row 1, column 1: '0%'"),
         (f"#VALUE!,#VALUE!,#VALUE!\n{CLEAN}", "row 1, column 1"),
         ("%%MatrixMarket matrix array real general\n1 1\n1.5D-03\n", "row 3, column 1"),

@@ -1,9 +1,12 @@
 """Arguments, and the turning of errors into messages."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+
+import jax
 
 from .. import __version__
 from . import demo, reproduce, solve
@@ -22,7 +25,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
         try:
             return options.run(options)
-        except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not (
+                isinstance(error, MemoryError) or re.search("(?i)memory|EXHAUSTED", str(error))
+            ):
+                raise
+            _say("error: there is not enough memory. Use a smaller problem, or fewer signals.")
+            return 2
+        except (ImportError, OSError, TypeError, ValueError) as error:
             _say(f"error: {error}")
             return 2
         except KeyboardInterrupt:

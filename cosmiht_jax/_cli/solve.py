@@ -10,11 +10,12 @@ import numpy as np
 
 import cosmiht_jax as cj
 
+from .._io.names import split_names
+from .._io.pairing import read_pair
+from .._io.source import Hints, Source
+from .._io.writing import check_output, print_nonzeros, write
 from .._solvers.pruned import Pruned
 from .figures import check_picture, new_figure, save_figure
-from .layout import Hints
-from .reading import Source, read
-from .writing import check_output, print_nonzeros, write
 
 SUMMARY = "Find the sparse x in y = Ax, for A and y in files."
 _SOLVERS = {
@@ -27,18 +28,20 @@ _ANSWERS = {None: None, "point": ".", "comma": ",", "yes": True, "no": False}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("A", help=".npy, .npz, .mat, .mtx or delimited text; FILE:NAME picks a variable")
+    add("A", help="text, .npy, .npz, .mat, .mtx, .h5 or .xlsx; FILE:NAME picks a part")
     add("Y", help="the measurements, likewise: a row, a column, or several of either")
-    add("-k", type=_count, help="the most nonzeros, or 'auto'; the L1 solvers need none")
+    add(
+        "-k", type=_count, help="the most nonzeros, or 'auto' for a small model (default: no limit)"
+    )
     add("-o", "--output", type=Path, metavar="OUT", help=".npy, .mat or .csv (default: print)")
     add("--plot", type=Path, metavar="PICTURE", help="draw x and the residual to this file")
     add(
         "--solver",
         type=lambda name: name.lower().replace("-", "").replace("_", ""),
         choices=sorted(_SOLVERS),
-        default="adaptivecosmiht",
         metavar="NAME",
-        help=f"one of {', '.join(sorted(_SOLVERS))} (default: %(default)s)",
+        help=f"one of {', '.join(sorted(_SOLVERS))} (default: adaptivecosmiht, or with no -k, "
+        "empiricalbayes)",
     )
     add("--penalty", type=float, help="for --solver lasso")
     add("--k-max", type=int, metavar="K", help="for -k auto (default: M/2, and at most 100)")
@@ -46,10 +49,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-gib", type=float, default=2, metavar="SIZE", help="refuse larger arrays (default: 2)"
     )
-    add = parser.add_argument_group("for text that can be read two ways").add_argument
+    add = parser.add_argument_group("for tables with named columns").add_argument
+    names: dict[str, Any] = {
+        "type": split_names,
+        "action": "extend",
+        "default": [],
+        "metavar": "NAME,...",
+    }
+    add("--columns", help="take only these as the columns of A", **names)
+    add("--drop", help="leave these out, in either file", **names)
+    add("--keep", help="take these as data, though they look like an id or a time", **names)
+    add("--names", action="store_true", help="give each column's name beside its entry of x")
+    add = parser.add_argument_group("for tables that can be read two ways").add_argument
     add("--decimal", choices=("point", "comma"))
     add("--header", choices=("yes", "no"), help="whether a first row of numbers is a header")
-    add("--row-labels", choices=("yes", "no"), help="the same for a first column")
+    add("--row-labels", choices=("yes", "no"), help="whether a first column is labels")
+    add("--totals", choices=("yes", "no"), help="whether the last row sums up the others")
+    add(
+        "--match-rows",
+        choices=("labels", "order"),
+        default="labels",
+        help="how rows are paired where both files label them (default: %(default)s)",
+    )
 
 
 def _count(text: str) -> int | str:
@@ -63,13 +84,14 @@ def run(options: argparse.Namespace) -> int:
     limit = options.max_gib * 2**30
     sources = [Source.parse(options.A, "A", limit), Source.parse(options.Y, "y", limit)]
     _check_outputs(options, [source.path for source in sources])
-    hints = Hints(*(_ANSWERS[a] for a in (options.decimal, options.header, options.row_labels)))
-    A, hints = read(sources[0], hints)
-    if A.ndim != 2 or 0 in A.shape:
-        raise ValueError(f"{options.A} has shape {A.shape}. A must be a non-empty matrix.")
-    y, _ = read(sources[1], hints._replace(length=A.shape[0]))
-    sources[1].allow(int(np.prod(y.shape, dtype=float)))  # a sparse y is about to become dense
-    y, in_columns = _as_signals(y.toarray() if hasattr(y, "toarray") else y, A.shape, options)
+    answers = (options.decimal, options.header, options.row_labels, options.totals)
+    lists = (tuple(options.drop), tuple(options.keep), tuple(options.columns))
+    hints = Hints(*(_ANSWERS[a] for a in answers), *lists, options.match_rows == "order")
+    A, y, in_columns, names = read_pair(sources[0], sources[1], hints, _say)
+    if options.names and names is None:
+        raise ValueError(
+            f"The columns of {options.A} have no names. Add a header, or drop --names."
+        )
 
     with jax.enable_x64(True):
         settings = {"solver": solver, "max_iterations": options.max_iterations}
@@ -94,12 +116,19 @@ def run(options: argparse.Namespace) -> int:
         return 1
     if options.plot:
         _plot(options.plot, x.T, y.T - A @ x.T)
-    x = x.T if in_columns else x
-    if options.output:
-        write(options.output, x)
-    else:
-        print_nonzeros(x)
+    _deliver(options, x, in_columns, names if options.names else None)
     return 0
+
+
+def _deliver(
+    options: argparse.Namespace, x: np.ndarray, in_columns: bool, names: list[str] | None
+) -> None:
+    to_table = options.output and options.output.suffix.lower() == ".csv"
+    x = x.T if in_columns or (names and to_table) else x
+    if options.output:
+        write(options.output, x, names)
+    if not options.output or (names and not to_table):
+        print_nonzeros(x, names, axis=0 if in_columns else -1)
 
 
 def _say(message: str) -> None:
@@ -107,13 +136,14 @@ def _say(message: str) -> None:
 
 
 def _solver(options: argparse.Namespace) -> cj.Solver:
-    kind: Any = _SOLVERS[options.solver]
+    default = cj.EmpiricalBayes if options.k is None else cj.AdaptiveCoSMIHT
+    kind: Any = _SOLVERS.get(options.solver, default)
     if (kind is cj.Lasso) != (options.penalty is not None):
         raise ValueError("--solver lasso and --penalty go together. Pass both, or neither.")
     if options.k_max is not None and options.k != "auto":
         raise ValueError("--k-max is for -k auto. Pass that, or drop --k-max.")
     if options.k is None and not issubclass(kind, Pruned):
-        raise ValueError("-k is missing. Pass the most nonzeros allowed, or -k auto.")
+        raise ValueError(f"-k is missing, which {options.solver} needs. Pass it, or drop --solver.")
     return kind(options.penalty) if kind is cj.Lasso else kind()
 
 
@@ -123,21 +153,6 @@ def _check_outputs(options: argparse.Namespace, inputs: list[Path]) -> None:
             if path.exists() and any(path.samefile(source) for source in inputs):
                 raise ValueError(f"{path} is an input, and is not overwritten. Use another name.")
             check(path)
-
-
-def _as_signals(
-    y: np.ndarray, shape: tuple[int, int], options: argparse.Namespace
-) -> tuple[np.ndarray, bool]:
-    """y as `solve` takes it, and whether the file had several signals as columns."""
-    m = shape[0]
-    if y.size == m == max(y.shape, default=1):
-        return y.reshape(m), False
-    if y.ndim == 2 and y.shape.count(m) == 1:
-        return (y.T, True) if len(y) == m else (y, False)
-    cure = "Give one measurement for each row of A."
-    if y.shape == (m, m):
-        cure = "Its signals could be the rows or the columns. Pass them in two parts."
-    raise ValueError(f"{options.A} has shape {shape}, but {options.Y} has {y.shape}. {cure}")
 
 
 def _plot(path: Path, x: np.ndarray, residual: np.ndarray) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -50,6 +50,12 @@ class Table(NamedTuple):
         inside = jax.scipy.linalg.solve_triangular(lower, jax.vmap(overlaps)(y).T, lower=True).T
         matrix = jnp.where(scale[None] > 0, lower.conj().T, 0)
         return Table(matrix, inside, indices, jnp.maximum(energy(y) - energy(inside), 0))
+
+    @staticmethod
+    def whole(matrix: Any, scale: Array, y: Array) -> "Table":
+        """All the columns in their order, with no gather, which would undo their sharding."""
+        unit, indices = times(matrix, scale[None]), jnp.arange(len(scale), dtype=jnp.int32)
+        return Table(unit.astype(y.dtype), jnp.atleast_2d(y), indices, 0 * energy(y))
 
     def scatter(self, values: Array, like: Array) -> Array:
         """Rows of values for the table's columns, as an x of the larger problem."""

@@ -19,6 +19,7 @@ from .._core.problem import make_problem
 from .._core.solver import Solver, is_built_in
 from .._driver.request import as_method
 from .._driver.solve import solve
+from .._solvers.omp import OMP
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
 from ._instances import (
@@ -94,7 +95,8 @@ def sweep(
             write(file, rows)
         return time.monotonic()
 
-    saved = save()  # a path that cannot be written fails before the work, not after
+    finished = all(row.trials == trials for row in rows)
+    saved = 0.0 if finished else save()  # a path that cannot be written fails before the work
     done, quiet = sum(row.trials for row in rows), not (progress and leader)
     with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=quiet) as bar:
         for (name, *size, _), group in _by_program(rows, named, key).items():
@@ -213,6 +215,8 @@ def _describe(value: Any) -> str:
     """A solver's settings, in words that are the same in every process and JAX version."""
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
+        if isinstance(value, OMP) and value.max_residual is None:  # as stored sweeps have it
+            names.remove("max_residual")
         settings = ", ".join(f"{name}={_describe(getattr(value, name))}" for name in names)
         return f"{type(value).__name__}({settings})"
     if isinstance(value, jax.Array | np.ndarray | np.generic):

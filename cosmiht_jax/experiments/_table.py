@@ -12,9 +12,13 @@ import numpy as np
 
 from .._core.result import Status
 from .._io.atomic import atomic_write
+from .._io.cells import as_text, encoding_of, from_text, number
 
 Table = dict[str, np.ndarray]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""In 2, a name that a spreadsheet would run starts with an apostrophe. Other rows are still 1."""
+_ROUNDED = 1e-5
+"""A spreadsheet keeps six digits or more of a noise level."""
 _Z = 1.959963984540054  # for 95% intervals
 
 
@@ -39,6 +43,8 @@ class Row:
     capped: int = 0
     converged_iterations: int = 0
     total_error: float = 0.0
+    remarks: dict[str, str] = dataclasses.field(default_factory=dict)
+    """The cells of any columns that the user added to the file."""
 
     def add(self, status: int, iterations: int, error: float, recovered: bool) -> None:
         self.trials += 1
@@ -67,13 +73,14 @@ class Row:
             "mean_iterations": ratio(self.converged_iterations + unfinished, self.trials),
             "mean_iterations_converged": ratio(self.converged_iterations, self.converged),
         }
-        own = dataclasses.asdict(self)
+        own = {name: getattr(self, name) for name in _TYPES}
         point = {name: own[name] for name in ("solver", "m", "n", "k", "sigma", "trials")}
-        return point | derived | own | {"format_version": FORMAT_VERSION}
+        version = 1 if as_text(self.solver) == self.solver else FORMAT_VERSION
+        return point | derived | own | {"format_version": version}
 
 
-_TYPES: dict[str, Any] = {field.name: field.type for field in dataclasses.fields(Row)}
-_SETTINGS = [f.name for f in dataclasses.fields(Row) if f.default is dataclasses.MISSING]
+_TYPES: dict[str, Any] = {field.name: field.type for field in dataclasses.fields(Row)[:-1]}
+_SETTINGS = [f.name for f in dataclasses.fields(Row)[:-1] if f.default is dataclasses.MISSING]
 
 
 def as_table(rows: list[Row]) -> Table:
@@ -82,7 +89,8 @@ def as_table(rows: list[Row]) -> Table:
 
 
 def write(path: Path, rows: list[Row]) -> None:
-    columns, text = [row.columns() for row in rows], io.StringIO()
+    columns = [row.columns() | {"solver": as_text(row.solver)} | row.remarks for row in rows]
+    text = io.StringIO()
     writer = csv.DictWriter(text, list(columns[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(columns)
@@ -91,35 +99,71 @@ def write(path: Path, rows: list[Row]) -> None:
 
 
 def read(path: Path) -> list[Row]:
+    """The rows, also after a spreadsheet has sorted them or saved them in its own way."""
     refusal = f"{path} is damaged, or is not the table of a sweep. Choose another path."
     try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            records = list(csv.DictReader(file))
-        version = max(int(record["format_version"]) for record in records)
+        records = _records(path)
+        floats = [record.get(name, "") for record in records for name in ("sigma", "total_error")]
+        floats += [
+            record.get("recovery_high", "") + record.get("recovery_low", "") for record in records
+        ]
+        decimal = "," if any("," in cell and "." not in cell for cell in floats) else "."
+        version = max(_value(int, record["format_version"], decimal) for record in records)
         if version <= FORMAT_VERSION:
-            return [
-                Row(*(kind(record[name]) for name, kind in _TYPES.items())) for record in records
-            ]
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
+            return [_row(record, decimal) for record in records]
+    except (KeyError, StopIteration, TypeError, ValueError, csv.Error) as error:
         raise ValueError(refusal) from error
     raise ValueError(f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax.")
 
 
+def _records(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="", encoding=encoding_of(path)) as file:
+        lines = list(file)
+    start = next(i for i, line in enumerate(lines) if "format_version" in line)
+    records = csv.DictReader(lines[start:], delimiter=max(",;\t", key=lines[start].count))
+    return [record for record in records if any(record.values())]
+
+
+def _value(kind: Any, cell: str, decimal: str) -> Any:
+    if kind is str:
+        return cell
+    value: Any = number(cell.strip(), decimal)
+    if kind is int and value != int(value):
+        raise ValueError(cell)
+    return kind(value)
+
+
+def _row(record: dict[str, str], decimal: str) -> Row:
+    row = Row(*(_value(kind, record[name], decimal) for name, kind in _TYPES.items()))
+    if _value(int, record["format_version"], decimal) > 1:
+        row.solver = from_text(row.solver)
+    ours = row.columns()
+    row.remarks = {name: cell for name, cell in record.items() if name and name not in ours}
+    return row
+
+
 def resume(path: Path, planned: list[Row]) -> list[Row]:
-    """The stored rows, if they belong to the same sweep as `planned`."""
-    stored = read(path)
-    differing = [
-        name
-        for name in _SETTINGS
-        if [getattr(row, name) for row in stored] != [getattr(row, name) for row in planned]
-    ]
-    if differing:
+    """The stored rows in the order of `planned`, if they belong to the same sweep."""
+
+    def point(row: Row) -> tuple[Any, ...]:
+        return row.solver, row.m, row.n, row.k, row.sigma
+
+    def agree(name: str, old: Row, new: Row) -> bool:
+        if name == "sigma":
+            return math.isclose(old.sigma, new.sigma, rel_tol=_ROUNDED)
+        return getattr(old, name) == getattr(new, name)
+
+    stored = sorted(read(path), key=point)
+    pairs = list(zip(stored, sorted(planned, key=point), strict=False))
+    differing = [name for name in _SETTINGS if not all(agree(name, *pair) for pair in pairs)]
+    if differing or len(stored) != len(planned):
         cause = "the solvers or the grid" if len(stored) != len(planned) else ", ".join(differing)
         raise ValueError(
             f"{path} holds a sweep with other settings ({cause}). "
             "Repeat its settings to resume it, or choose another path."
         )
-    return stored
+    found = {point(new): dataclasses.replace(old, sigma=new.sigma) for old, new in pairs}
+    return [found[point(row)] for row in planned]
 
 
 def load(path: str | os.PathLike[str]) -> Table:

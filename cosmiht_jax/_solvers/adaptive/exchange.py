@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.problem import column_mask
-from ..._core.structure import NonNegative
+from ..._core.structure import Groups, NonNegative
 from ..._linalg.table import Table
 from ..._linalg.threshold import positions
 from ..._support.batching import Pieces
@@ -86,7 +86,10 @@ class Exchange(Stage):
 
     def prepared(self) -> "Exchange":
         stage = copy.copy(self)
-        stage.table = self._table(self._members) if self.whole else None
+        if self.whole and not isinstance(self.problem.structure, Groups):
+            stage.table = Table.whole(self.scaled.matrix, self.scaled.A.scale, self.problem.y)
+        elif self.whole:
+            stage.table = self._table(self._members)
         return stage
 
     def start(self, best: Best, variant: Array) -> _State:

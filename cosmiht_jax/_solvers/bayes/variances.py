@@ -72,16 +72,18 @@ class Variances(Stage):
         return _State(x, variances, noise, 0 * variances, jnp.int32(0), jnp.bool_(False))
 
     def step(self, old: _State) -> _State:
-        problem, rows, (m, n) = self.problem, self.rows, self.problem.A.shape
+        problem, rows, m = self.problem, self.rows, self.problem.A.shape[0]
         channels, rounding = problem.y.size // m, epsilon(rows.dtype)
         C = matmul(rows * old.variances, rows.conj().T)
         # The jitter exceeds the rounding in C. A row that depends on others is zero, and gets 1.
         diagonal = jnp.diagonal(C).real
         diagonal = 4 * len(C) ** 0.5 * rounding * diagonal + old.noise * self.noise_gain
         C += jnp.diag(jnp.where(diagonal > 0, diagonal, 1))
-        both = jnp.concatenate([rows, matmul(self.left, jnp.atleast_2d(problem.y).T)], axis=1)
-        both = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(C), both, lower=True)
-        columns, targets = both[:, :n], both[:, n:]
+        # A product with the inverse, unlike a solve, leaves sharded columns where they are.
+        identity = jnp.eye(len(C), dtype=C.dtype)
+        inverse = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(C), identity, lower=True)
+        columns = matmul(inverse, rows)
+        targets = matmul(inverse, matmul(self.left, jnp.atleast_2d(problem.y).T))
         match = matmul(targets.conj().T, columns).conj().reshape(old.x.shape)
         expected = jnp.sum(abs2(columns), axis=0)
 

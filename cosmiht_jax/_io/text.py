@@ -1,0 +1,136 @@
+"""Delimited text as people save it: its delimiter, its decimal mark and its values.
+
+Where the file allows two readings, the user is asked for a flag. Nothing is guessed.
+"""
+
+import contextlib
+import csv
+import re
+
+from .cells import COMMENT, Misread, Row, blocks, is_number, normalised, number, split
+from .grid import Grid
+from .layout import SAMPLE, Layout, find_layout, is_data
+from .plain import plain_rows
+from .source import FileError, Hints, Source
+
+_LONGEST = 4000
+"""Characters of a line that suffice to tell its delimiter."""
+
+
+def read_text(source: Source, hints: Hints) -> Grid:
+    source.allow_bytes(source.stored.stat().st_size)
+    with contextlib.closing(blocks(source.stored)) as texts:  # pyright: ignore[reportArgumentType]
+        lines = _lines(source, next(texts, "\n"))
+        delimiter = _find_delimiter(lines, hints)
+        layout, body = find_layout(source, split(lines, delimiter), hints)
+        layout = _with_commented_header(layout, lines[: body[0].line - 1], delimiter)
+        grid, line = Grid(source, layout, None, hints), len(lines) + 1
+
+        def add(rows: list[Row]) -> None:
+            for columns in layout.telling(source, hints):
+                grid.decimal = grid.decimal or _find_decimal(rows, columns, delimiter, hints)
+            grid.add_rows(rows)
+
+        add(body)
+        plain = grid.plain_columns(body)
+        for text in texts:
+            # Until a decimal mark has been met, one that turns up needs a closer look.
+            marked = grid.decimal is None and any(m in text for m in {".", ","} - {delimiter})
+            quick = plain_rows(text, delimiter, grid.decimal or ".", plain)
+            if quick and marked and (quick[0] % 1).any():
+                quick = None
+            if not (quick and grid.add_plain(line, plain, *quick)):
+                add(split(_lines(source, text), delimiter, line))
+            line += text.count("\n")
+    return grid
+
+
+def _lines(source: Source, text: str) -> list[str]:
+    if re.search(r"[\x00-\x08]", text):
+        raise FileError(f"{source.path} is not text. Use .npy, .mat, .mtx, .h5, .xlsx or .csv.")
+    return normalised(text).split("\n")[:-1]
+
+
+def _with_commented_header(layout: Layout, above: list[str], delimiter: str) -> Layout:
+    """`numpy.savetxt` writes the names as the last comment, with a delimiter of the user's."""
+    last = next((line for line in reversed(above) if line.strip()), "")
+    if layout.names or not (mark := COMMENT.match(last)):
+        return layout
+    for between in (delimiter, ",", " "):
+        for text in (last[mark.end() :], f'"{mark[0].strip()}"{last[mark.end() :]}'):
+            for row in split([text], between):
+                if len(row.cells) == layout.width and not all(map(is_number, row.cells)):
+                    return layout._replace(names=row.cells)
+    return layout
+
+
+def _find_delimiter(lines: list[str], hints: Hints) -> str:
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's convention
+        return declared[1]
+    lines = [line for line in lines if not COMMENT.match(line)]
+    ends = [line[:_LONGEST] for line in lines[: 2 * SAMPLE] + lines[2 * SAMPLE :][-SAMPLE:]]
+    rows = {}
+    for delimiter in "\t;|, ":
+        with contextlib.suppress(csv.Error):  # the wrong delimiter can make a cell too long
+            rows[delimiter] = split(ends, delimiter)
+    # Spaces also occur in titles and labels, so they count for less.
+    scores = {d: sum(_fit(row) for row in rows[d]) * (0.6 if d == " " else 1) for d in rows}
+    best = max(
+        scores,
+        key=lambda d: (
+            scores[d],
+            max((len(r.cells) for r in rows[d]), default=0) > 1 and d in "\t;|",
+        ),
+    )
+    numeric = [row for row in rows[best] if is_data(row)]
+    single = all(len(row.cells) == 1 for row in numeric)
+    if best != "," and scores.get(",", 0) >= scores[best] and single:
+        return best if _has_decimal_commas(rows[best], hints) else ","
+    return best
+
+
+def _fit(row: Row) -> float:
+    """How well a row was split: 1 for numbers, after a label perhaps, and less for each stray."""
+    first, *rest = row.cells[:SAMPLE]
+    label = rest and not re.fullmatch(r".*[;|\t].*|[-+\d.eE]*[, ][-+\d.eE, ]*", first)
+    cells = [cell for cell in (rest if label and not is_number(first) else [first, *rest]) if cell]
+    return (sum(map(is_number, cells)) / len(cells)) ** 2 if cells else 0
+
+
+def _has_decimal_commas(rows: list[Row], hints: Hints) -> bool:
+    """Whether lines such as 1,5 are one number each, and not two."""
+    split_rows = [row for row in rows if "," in row.cells[0] and is_number(row.cells[0])]
+    if not split_rows or any(number(row.cells[0], ",") is None for row in split_rows):
+        return False
+    # No integer is written as -0 or 05, and a row of one cell is no row of two.
+    telling = re.compile(r"^-0,|,0\d|,\d+[eE]|,\d{10}|^[+-]?\d+$")
+    if any(telling.search(row.cells[0]) for row in rows):
+        return True
+    if hints.decimal:
+        return hints.decimal == ","
+    raise Misread(
+        split_rows[0],
+        0,
+        f"{split_rows[0].cells[0]!r} could be one number or two. "
+        "Pass --decimal comma for one, or --decimal point for two.",
+    )
+
+
+def _find_decimal(body: list[Row], columns: list[int], delimiter: str, hints: Hints) -> str | None:
+    """The mark that the first unmistakable cell shows; `None` if no cell has one."""
+    doubt = None
+    for row in body:
+        for j in columns if len(row.cells) > max(columns, default=0) else ():
+            if "," in (cell := row.cells[j]) or "." in cell:
+                point, comma = number(cell, "."), number(cell, ",")
+                if (point is None) != (comma is None):
+                    return "." if comma is None else ","
+                doubt = doubt or (point != comma and (row, j))
+    if not doubt:
+        return None
+    row, j = doubt
+    mark = "," if "," in row.cells[j] else "."
+    if hints.decimal or (mark == ",") == (delimiter == ";"):
+        return hints.decimal or mark
+    problem = f"{row.cells[j]!r} could be a fraction or thousands. Pass --decimal point or comma."
+    raise Misread(row, j, problem)
