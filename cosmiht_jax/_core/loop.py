@@ -1,6 +1,7 @@
 """The one loop. It alone counts iterations, stops, sets the status and records history."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -63,6 +64,10 @@ class Loop:
 
     def running(self, progress: Progress) -> Array:
         return (progress.status == Status.MAX_ITERATIONS.value) & (progress.iterations < self.limit)
+
+    def shortened(self, limit: int) -> "Loop":
+        """For a run that ends by itself within `limit` iterations."""
+        return replace(self, limit=min(limit, self.limit))
 
     @property
     def watches(self) -> bool:

@@ -1,16 +1,20 @@
 """Orthogonal matching pursuit."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from .._core.problem import Problem, column_mask
-from .._core.solver import Method
+from .._core.loop import Loop, Progress
+from .._core.problem import Problem, column_mask, with_least_squares_derivative
+from .._core.solver import Method, begin, is_built_in
 from .._linalg.scaling import column_norms
 from .._linalg.threshold import count
 from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import pytree
+from .coding import Atoms, code
 
 
 class OMPState(NamedTuple):
@@ -24,8 +28,15 @@ class OMP(Method):
     """Orthogonal matching pursuit: add the unit column most like the residual, and refit.
 
     It adds one column an iteration, to the support of `x0` if there is one, and ends with k
-    columns or when none explains more than rounding.
+    columns or when none explains more than rounding. With `max_residual` a signal also ends once
+    ‖y − Ax‖ is that small, which may be at x = 0, and k is a cap.
+
+    >>> A, y = jnp.eye(3), jnp.array([3.0, 2.0, 0.5])
+    >>> cj.solve(A, y, 3, solver=cj.OMP(max_residual=1.0)).support.tolist()
+    [True, True, False]
     """
+
+    max_residual: ArrayLike | None = None
 
     def init(self, problem: Problem, x0: Array, key: Array) -> OMPState:
         scale = divide(1, column_norms(lax.stop_gradient(problem.A), x0.dtype))
@@ -35,7 +46,10 @@ class OMP(Method):
         structure = problem.structure
 
         def has_room(x: Array) -> Array:
-            return count(structure.pool(jnp.where(x != 0, 1, 0)) > 0) < problem.budget
+            room = count(structure.pool(jnp.where(x != 0, 1, 0)) > 0) < problem.budget
+            if self.max_residual is None:
+                return room
+            return room & (norm(problem.residual(x)) > problem.real(self.max_residual))
 
         support = column_mask(state.x)
         match = lax.stop_gradient(-problem.gradient(state.x) * state.scale)
@@ -48,3 +62,24 @@ class OMP(Method):
 
     def has_settled(self, state: OMPState, step: Array, tolerance: Array) -> Array:
         return state.complete & (tolerance >= 0)
+
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # each iterate is a least-squares fit
+
+    def share_work(self, problem: Problem, signals: int) -> Problem:
+        return replace(problem, shared=Atoms.of(problem, signals) if is_built_in(self) else None)
+
+    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
+        if problem.shared is None or x0 is not None or loop.watches:
+            return super().run_loop(problem, x0, key, loop)
+        solver, frozen = lax.stop_gradient((self, problem))
+
+        def careful() -> Progress:
+            return loop.run(frozen, *begin(solver, frozen, None, key, loop))[1]
+
+        bound = None if solver.max_residual is None else problem.real(solver.max_residual)
+        progress = code(frozen, bound, loop, careful)
+        problem, x = replace(problem, shared=None), progress.x
+        return progress._replace(
+            x=with_least_squares_derivative(problem, x, x != 0, 0.0, problem.k)
+        )

@@ -16,6 +16,9 @@ from .pytrees import select
 
 T = TypeVar("T")
 
+_MANY_PIECES = 128
+"""Passing over so many idle pieces takes a millisecond, so one test goes before them all."""
+
 
 class Pieces(NamedTuple):
     """How many members of a batch work together."""
@@ -137,7 +140,12 @@ def _packed(work: _Work, piece: int) -> list[Array]:
 
         return lax.cond(anywhere(members[0] < size), run, lambda: results), None
 
-    return lax.scan(one_piece, work.results, queue)[0]
+    def all_pieces() -> list[Array]:
+        return lax.scan(one_piece, work.results, queue)[0]
+
+    if count < _MANY_PIECES:
+        return all_pieces()
+    return lax.cond(anywhere(jnp.any(work.needed)), all_pieces, lambda: work.results)
 
 
 def _spread(work: _Work, piece: int) -> list[Array]:

@@ -1,0 +1,120 @@
+"""What a user waits for: compiling, the first call, a sweep, cross-validation and reverse mode.
+
+python benchmarks/waiting.py [compiling] [first] [sweep] [folds] [reverse]
+"""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import field
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pywt.data
+from sklearn.linear_model import OrthogonalMatchingPursuitCV
+from timing import hardware, header, in_new_process, medians, row, seconds
+
+import cosmiht_jax as cj
+from cosmiht_jax.sklearn import CoSMIHTRegressorCV
+
+K = 52
+
+
+def bare_miht(A: jax.Array, Y: jax.Array, steps: int = 25) -> jax.Array:
+    def run(y: jax.Array) -> jax.Array:
+        def step(state: Any, _: None) -> Any:
+            x, v = state
+            v = 0.8 * v + 0.6 * (y - A @ x) @ A
+            level = jax.lax.top_k(abs(jax.lax.stop_gradient(x + v)), K)[0].min()
+            return (jnp.where(abs(x + v) >= level, x + v, 0), v), None
+
+        return jax.lax.scan(step, (jnp.zeros(A.shape[1]),) * 2, length=steps)[0][0]
+
+    return jax.vmap(run)(Y)
+
+
+def drawn(kind: str) -> tuple[Any, np.ndarray, int]:
+    rng = np.random.default_rng(0)
+    if kind == "operator":
+        A, _, y = field.k_space(rng, pywt.data.camera()[::4, ::4] / 255)
+        return A, y.astype(np.complex64), 1200
+    A = problems.matrix("gaussian", rng).astype(np.float32)
+    Y = problems.signals(rng, 64, 1000, K).astype(np.float32) @ A.T
+    return A, Y if kind == "batch" else Y[0], K
+
+
+def to_compile(function: Callable[..., Any], *arguments: Any) -> float:
+    start = time.perf_counter()
+    jax.jit(function).lower(*arguments).compile()
+    return time.perf_counter() - start
+
+
+def compile_times(kind: str) -> tuple[float, float]:
+    A, Y, _ = drawn("batch")
+    bare = [to_compile(partial(bare_miht, steps=25 + i), A, Y) for i in range(4)][1:]
+    A, y, k = drawn(kind)
+    return statistics.median(bare), to_compile(lambda A, y: cj.solve(A, y, k).x, A, y)
+
+
+def compiling() -> None:
+    header("the default under `jit`", "seconds", "bare MIHT scan", "multiple")
+    for kind in ("one signal", "batch", "operator"):
+        bare, ours = np.median([in_new_process(compile_times, kind) for _ in range(3)], axis=0)
+        row(kind, f"{ours:.1f}", f"{bare:.2f}", f"{ours / bare:.0f}")
+
+
+def first_call(kind: str, with_k: bool) -> float:
+    A, y, k = drawn(kind)
+    return seconds(partial(cj.solve, A, y, k if with_k else None))
+
+
+def first() -> None:
+    header("first call outside `jit`", "with k", "with no k")
+    for kind in ("one signal", "batch", "operator"):
+        row(kind, *(f"{in_new_process(first_call, kind, k):.1f} s" for k in (True, False)))
+
+
+def sweep_time(ks: list[int]) -> float:
+    run = partial(cj.experiments.sweep, [None], m=64, n=256, trials=10, progress=False)
+    return seconds(partial(run, k=ks))
+
+
+def sweep() -> None:
+    one, eight = (in_new_process(sweep_time, ks) for ks in ([10], list(range(4, 20, 2))))
+    header("`sweep` at 64×256", "one k", "eight", "ratio")
+    row("10 trials each", f"{one:.1f} s", f"{eight:.1f} s", f"{eight / one:.1f}")
+
+
+def folds() -> None:
+    header("cross-validation", "ours", "over OMP's", "test R², ours / OMP's")
+    tables = [field.correlated_features(np.random.default_rng(seed)) for seed in range(8)]
+    models = {"ours": CoSMIHTRegressorCV(), "OMP": OrthogonalMatchingPursuitCV()}
+    scores = [np.mean([m.fit(*t[:2]).score(*t[2:]) for t in tables]) for m in models.values()]
+    times = medians({name: partial(m.fit, *tables[0][:2]) for name, m in models.items()})
+    ratio = f"{times['ours'] / times['OMP']:.1f}"
+    row("100×1000", f"{times['ours']:.2f} s", ratio, " / ".join(f"{s:.3f}" for s in scores))
+
+
+def reverse() -> None:
+    def library(A: jax.Array, Y: jax.Array) -> jax.Array:
+        return cj.solve(A, Y, K, solver=cj.MIHT(), max_iterations=25, rtol=0).x
+
+    def gradient(solve: Callable[..., jax.Array]) -> Callable[[], jax.Array]:
+        compiled = jax.jit(jax.grad(lambda A, Y: jnp.sum(solve(A, Y) ** 2)))
+        return partial(compiled, *jax.device_put(drawn("batch")[:2]))
+
+    ours, bare = medians({"ours": gradient(library), "bare": gradient(bare_miht)}, 7).values()
+    header("reverse mode", "ours", "over ten bare lines")
+    row("25 steps of MIHT, 64 signals", f"{1e3 * ours:.0f} ms", f"{ours / bare:.2f}")
+
+
+if __name__ == "__main__":
+    print(hardware())
+    for part in (compiling, first, sweep, folds, reverse):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
