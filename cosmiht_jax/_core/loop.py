@@ -1,7 +1,6 @@
 """The one loop. It alone counts iterations, stops, sets the status and records history."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -40,6 +39,8 @@ class Iteration(NamedTuple):
     """The state as the caller sees it, with `.x` in the caller's units."""
     ended: Callable[[Any, Progress], Array] = lambda state, progress: jnp.bool_(False)
     """Whether to leave the loop, though the signal still runs."""
+    most: int | None = None
+    """A bound on the steps before that. Even a skipped step copies the state, so it saves time."""
 
 
 def status_of(*, converged: Array, diverged: Array | bool = False) -> Array:
@@ -64,10 +65,6 @@ class Loop:
 
     def running(self, progress: Progress) -> Array:
         return (progress.status == Status.MAX_ITERATIONS.value) & (progress.iterations < self.limit)
-
-    def shortened(self, limit: int) -> "Loop":
-        """For a run that ends by itself within `limit` iterations."""
-        return replace(self, limit=min(limit, self.limit))
 
     @property
     def watches(self) -> bool:
@@ -106,8 +103,11 @@ class Loop:
             x = view.x if iteration.verdict is None else new.x
             return (kept, new), self._row(problem, old.x, constant_unless(sound, view), x)
 
-        first = (state, start._replace(rows=None))
-        (state, progress), rows = scan_while(active, advance, first, self.limit)
+        first, most = (
+            (state, start._replace(rows=None)),
+            min(iteration.most or self.limit, self.limit),
+        )
+        (state, progress), rows = scan_while(active, advance, first, most)
         if self.history:
             steps = jnp.arange(self.limit, dtype=jnp.int32) - start.iterations
             steps = jnp.minimum(steps, progress.iterations - start.iterations - 1)

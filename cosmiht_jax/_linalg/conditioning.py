@@ -20,6 +20,8 @@ from .scaling import column_norms, stored_if_small
 _TWIN, _SURE_TWIN = 0.7, 0.9
 """From the first cosine, a column's two neighbours can stand in for it. In a few rows chance
 reaches that too, and then a higher one is asked, up to the second."""
+_REDUNDANT, _CLOSE = 5, 0.85
+"""With up to so many columns a row, as in a dictionary for coding, only such twins mislead."""
 _SAMPLE = 128
 """Columns that are compared with all the others."""
 _OVERLAP = 1e-3
@@ -39,6 +41,8 @@ class Whitening(NamedTuple):
     """Whether all columns keep about the same length, as those of a sensing matrix do."""
     twins: Array
     """The share of the columns that are nearly equal to another."""
+    crowded: Array
+    """Whether so many are, and so nearly, that greedy searches go astray."""
 
 
 class Conditioning(NamedTuple):
@@ -106,7 +110,7 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
         return found._replace(left=matmul(found.left, basis.conj().T))
     left = jnp.linalg.eigh(matmul(unit, unit.conj().T))[1].conj().T
     rows = matmul(left, unit)
-    twins = _share_of_twins(rows[:-1])  # without the strongest row, which is often a common offset
+    twins = _twins(rows[:-1])  # without the strongest row, which is often a common offset
     values = norm(rows, axis=1)
     # What is left of a dependent row is rounding, and must not be blown up.
     rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), norm(unit, axis=1))
@@ -129,20 +133,22 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
     left, rows = when(overlaps, separate, (left * gain[:, None], rows))
     leverage = jnp.sum(abs2(rows), axis=0)
     even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
-    return Whitening(left, rows, jnp.sum(abs2(left), axis=1), even, twins)
+    return Whitening(left, rows, jnp.sum(abs2(left), axis=1), even, *twins)
 
 
-def _share_of_twins(matrix: Array) -> Array:
+def _twins(matrix: Array) -> tuple[Array, Array]:
     n = matrix.shape[1]
     if not matrix.size:
-        return jnp.zeros((), real_dtype(matrix.dtype))
+        return jnp.zeros((), real_dtype(matrix.dtype)), jnp.bool_(False)
     unit = matrix * divide(1, norm(matrix, axis=0))
     sample = np.arange(0, n, -(-n // _SAMPLE) | 1)
     cosines = abs2(matmul(unit[:, sample].conj().T, unit))
     cosines = jnp.where(sample[:, None] == jnp.arange(n), 0, cosines)
     chance = 1 - math.exp(-(2 * math.log(len(sample) * n) + 6) / len(matrix))
     least = min(max(chance, _TWIN**2), _SURE_TWIN**2)
-    return jnp.mean(jnp.max(cosines, axis=1) > least, dtype=cosines.dtype)
+    nearest = jnp.max(cosines, axis=1)
+    close = least if n > _REDUNDANT * len(matrix) else max(least, _CLOSE**2)
+    return jnp.mean(nearest > least, dtype=cosines.dtype), jnp.mean(nearest > close) > 0.5
 
 
 @partial(jax.jit, static_argnums=1)

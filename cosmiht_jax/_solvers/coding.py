@@ -149,11 +149,11 @@ def _fill(
             new = new._replace(complete=new.complete | (misfit <= enough))
         return new, place + 1
 
-    iteration = Iteration(
-        step, None, lambda pair: pair[0], lambda pair, _: pair[0].complete | (pair[1] >= width)
-    )
-    short = loop.shortened(width)
-    (last, _), progress = short.run(problem, iteration, (first, start.iterations), start)
+    def ended(pair: tuple[_Code, Array], _: Progress) -> Array:
+        return pair[0].complete | (pair[1] >= width)
+
+    iteration = Iteration(step, None, lambda pair: pair[0], ended, most=width)
+    (last, _), progress = loop.run(problem, iteration, (first, start.iterations), start)
     # One step of refinement wins back the digits that the Gram matrix lost.
     slope = matmul(last.factor, matmul(_take(atoms.rows, last.slots), residual(last)))
     last = last._replace(x=last.x + matmul(slope, last.factor))

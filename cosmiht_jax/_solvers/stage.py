@@ -35,6 +35,8 @@ class Stage:
 
     pieces = Pieces(32)
     """Enough signals for a quick product with A, and few enough to end at about the same time."""
+    most_steps = 256
+    """On nearly equal columns a stage can creep on for ever, and later ones need their turn."""
     estimate: Callable[[Any], Array] | None = None
     """x from a state. A stage without it shows the best x so far while it runs."""
 
@@ -74,11 +76,15 @@ class Attempt(NamedTuple):
     wanted: Array
     progress: Progress
 
+    def goes_on(self, state: Any, now: Progress) -> Array:
+        steps = now.iterations - self.progress.iterations
+        return self.wanted & ~state.ended & (steps < self.iteration.most)
+
     def run(
         self, state: Any, progress: Progress, paused: Callable[..., Array] | None = None
     ) -> tuple[Any, Progress]:
         def ended(state: Any, now: Progress) -> Array:
-            over = state.ended | ~self.wanted
+            over = ~self.goes_on(state, now)
             return over if paused is None else over | paused(~over & self.loop.running(now), now)
 
         return self.loop.run(self.problem, self.iteration._replace(ended=ended), state, progress)
@@ -94,7 +100,7 @@ class Regrouped(Stage):
             def paused(going: Array, now: Progress) -> Array:
                 return ~is_last & (now.iterations > first[1].iterations) & ~crowded(going)
 
-            needed = attempt.wanted & ~first[0].ended & attempt.loop.running(first[1])
+            needed = attempt.goes_on(*first) & attempt.loop.running(first[1])
             run = partial(attempt.run, *first, paused)
             return in_pieces(needed, run, first, matrix=attempt.problem.A, pieces=self.pieces), None
 

@@ -60,6 +60,8 @@ class StagedState(NamedTuple):
     beta: Array
     place: Array
     """The attempt that is running, or the number of attempts when none is left."""
+    steps: Array
+    """Of that attempt."""
     best: Any
     states: tuple[Any, ...]
     """One for each stage."""
@@ -80,7 +82,7 @@ class Staged(Method):
             for stage in schedule.stages
         )
         state = StagedState(
-            schedule.shown(best), zero, zero, jnp.int32(-1), best, states, shared, x0
+            schedule.shown(best), zero, zero, jnp.int32(-1), jnp.int32(0), best, states, shared, x0
         )
         return _move_on(schedule, state)
 
@@ -92,7 +94,8 @@ class Staged(Method):
             own = stage.step(state.states[index])
             view = _view(problem, stage, own, state.x, schedule.in_callers_units)
             new = state._replace(**view._asdict(), states=_with(state.states, index, own))
-            return new, own.ended, stage.candidate(own)
+            new = new._replace(steps=state.steps + 1)
+            return new, own.ended | (new.steps >= stage.most_steps), stage.candidate(own)
 
         def step() -> StagedState:
             branches = [partial(advance, *pair) for pair in enumerate(schedule.stages)]
@@ -130,6 +133,7 @@ class Staged(Method):
             view = partial(_view, problem, stage, otherwise=now.x, convert=seen)
             stage = stage.prepared()
             iteration = Iteration(stage.step, None if stage.estimate is None else verdict, view)
+            iteration = iteration._replace(most=stage.most_steps)
             return stage.run(Attempt(problem, loop, iteration, wanted, now), best, variant)
 
         def attempt(carry: tuple[Any, Progress], entry: Array) -> tuple[Any, None]:
@@ -182,7 +186,7 @@ def _move_on(schedule: Schedule, state: StagedState) -> StagedState:
 
     branches = [partial(start, *pair) for pair in enumerate(schedule.stages)]
     states = when(place < count, partial(_switch, index, branches), state.states)
-    return state._replace(place=place, states=states)
+    return state._replace(place=place, steps=jnp.int32(0), states=states)
 
 
 def _switch(index: Array, branches: list[Callable[[], Any]]) -> Any:

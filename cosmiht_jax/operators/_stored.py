@@ -15,6 +15,8 @@ from ._base import Operator, is_sparse, working_dtype
 
 _BEYOND_CACHE = 2**21
 """Entries."""
+_SMALL = 2**16
+"""With fewer entries, a batch's product is spent repacking A, unless its transpose is at hand."""
 
 
 class Dense(Operator):
@@ -27,6 +29,8 @@ class Dense(Operator):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def matvec(self, x: Array) -> Array:
+        if self.transposed is not None and self.matrix.size <= _SMALL:
+            return matmul(x, self.transposed)
         y = matmul(self.matrix, x)
         # Under `vmap` the compiler would swap the factors, and then repack a large A each time.
         return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y

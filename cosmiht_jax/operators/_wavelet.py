@@ -1,5 +1,8 @@
 """Orthogonal wavelet transforms."""
 
+from functools import lru_cache
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,6 +11,9 @@ from .._support.checks import as_count, import_extra
 from .._support.numerics import matmul, real_dtype
 from ._base import Layout
 from ._transforms import GridTransform
+
+_SHORT = 128
+"""Up to this side a level is a product with its matrix: as quick, and with nothing to compile."""
 
 
 class Wavelet(GridTransform):
@@ -53,7 +59,11 @@ class Wavelet(GridTransform):
         for level in reversed(levels) if inverse else levels:
             corner = grid[tuple(slice(side >> level) for side in self._grid)]
             for _ in self._grid:
-                corner = jnp.moveaxis(self._along_first_axis(corner, inverse=inverse), 0, -1)
+                if len(corner) > _SHORT:
+                    corner = jnp.moveaxis(self._along_first_axis(corner, inverse=inverse), 0, -1)
+                else:
+                    matrix = _level_matrix(self._filters, len(corner), real_dtype(x.dtype))
+                    corner = _first_axis_times(corner, matrix if inverse else matrix.T)
             grid = lax.dynamic_update_slice(grid, corner, (0,) * grid.ndim)
         return grid.ravel()
 
@@ -76,3 +86,19 @@ class Wavelet(GridTransform):
         halves = matmul(jnp.asarray(weights, real_dtype(x.dtype)), windows)
         halves = halves.reshape(2, n // 2, *x.shape[1:])
         return (jnp.swapaxes(halves, 0, 1) if inverse else halves).reshape(x.shape)
+
+
+@lru_cache(maxsize=64)
+def _level_matrix(filters: tuple[tuple[float, ...], ...], n: int, dtype: Any) -> np.ndarray:
+    pairs, taps = np.arange(n // 2)[:, None], np.arange(len(filters[0]))
+    matrix = np.zeros((2, n // 2, n))
+    for half, weights in zip(matrix, filters, strict=True):
+        np.add.at(half, (pairs, (2 * pairs + len(taps) // 2 - taps) % n), weights)
+    return matrix.reshape(n, n).astype(dtype)
+
+
+def _first_axis_times(x: Array, matrix: np.ndarray) -> Array:
+    """The transformed axis comes last."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(_first_axis_times(x.real, matrix), _first_axis_times(x.imag, matrix))
+    return jnp.tensordot(x, matrix, (0, 0), precision=lax.Precision.HIGHEST)

@@ -29,8 +29,8 @@ from .tableau import (
     without,
 )
 
-EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER, FROM_SHORTLIST = range(5)
-"""Where it starts: at a nearly verified fit, at the best fit, at nothing, or at the last fit."""
+EARLY, FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER, CODING, FROM_SHORTLIST = range(6)
+"""Where it starts: a nearly verified fit, the best fit, nothing (three ways), or the last fit."""
 
 _LEAST_GAIN = 1e-4
 """Of the misfit. Smaller gains can be rounding, and a run could cycle on them."""
@@ -72,8 +72,9 @@ class Exchange(Stage):
         )
         self.is_possible = self.whole or small
         self.table: Table | None = None
+        self.most_steps = 4 * problem.k + 16  # to fill each slot, and swap it thrice
         if self.whole:
-            self.pieces = Pieces(min(max(2**18 // (for_each_unit * units), 4), 64), 32)
+            self.pieces = Pieces(min(max(2**19 // (for_each_unit * units), 4), 128), 32)
 
     def is_wanted(self, best: Best, variant: Array, room: Array) -> Array:
         k = self.problem.budget
@@ -81,7 +82,8 @@ class Exchange(Stage):
             return ~best.trusted
         # On a random sensing matrix a fresh start costs most of the solve, and does not win.
         hopeful = (~best.trusted | best.coherent | (k <= FEW)) & (2 * k < room)
-        wishes = [best.verdict == NEARLY, True, hopeful, hopeful, best.shortlisted]
+        fresh = (hopeful, hopeful & ~best.coding, hopeful & best.coding)
+        wishes = [best.verdict == NEARLY, True, *fresh, best.shortlisted]
         return jnp.stack([jnp.asarray(wish) for wish in wishes])[variant]
 
     def prepared(self) -> "Exchange":
@@ -95,7 +97,7 @@ class Exchange(Stage):
     def start(self, best: Best, variant: Array) -> _State:
         problem, structure = self.problem, self.problem.structure
         support = jnp.where(variant == FROM_SHORTLIST, best.latest, column_mask(best.x))
-        support &= (variant != IN_OMP_ORDER) & (variant != IN_GAIN_ORDER)
+        support &= (variant < IN_OMP_ORDER) | (variant == FROM_SHORTLIST)
         chosen, own = (
             jnp.any(support.at[self._members].get(mode="fill", fill_value=False), axis=0),
             None,

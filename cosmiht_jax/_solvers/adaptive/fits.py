@@ -28,6 +28,8 @@ class Candidate(NamedTuple):
     """Whether it met columns so alike that a search may have been misled."""
     twins: Array
     """Whether most columns of A are nearly equal to another."""
+    coding: Array
+    """Whether A is a redundant dictionary and k is small, where a greedy fit is the usual goal."""
     shortlisted: Array
     preferred: Array
     """Whether it is the likelier x, even if another fits y better."""
@@ -52,6 +54,7 @@ class Best(NamedTuple):
     trusted: Array
     coherent: Array
     twins: Array
+    coding: Array
     shortlisted: Array
 
     @property
@@ -65,4 +68,4 @@ def first_best(problem: Problem, given: Array | None) -> Best:
     if given is not None:
         warm = energy(problem.residual(given))
         x, misfit = select(warm < misfit, (given, warm), (x, misfit))
-    return Best(x, misfit, jnp.int32(DOUBTFUL), no, misfit, column_mask(x), no, no, no, no)
+    return Best(x, misfit, jnp.int32(DOUBTFUL), no, misfit, column_mask(x), no, no, no, no, no)

@@ -25,9 +25,12 @@ _UNSETTLED = 0.999
 """A fit that has not settled can gain a little by drifting along dependent columns."""
 _TAMER = 4
 """Where a fit is too large to trim, a shortlist wins with this many times less ‖x‖²."""
-_STRONG, _STRONG_SHARE = 3, 0.85
+_STRONG, _STRONG_SHARE = 3, 0.75
 """So many entries must be so far above chance. Asking it of all would reject a right support with
 a few tiny entries, and asking much less would accept a fit of a compressible signal."""
+_NOT_SPARSE = 0.01
+"""In coding, a greedy fit that leaves this share of ‖y‖² is final. Going on recovers one or two
+more sparse signals in a hundred, and takes five times as long over the patches of a picture."""
 _QUIET = 1.5
 """No other unit may match the residual better than this times chance. At 1, noise often does."""
 _GAP = 2
@@ -47,7 +50,8 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
     suspect = ~exact & is_suspect(problem, scale, x)
     if fully and can_trim(problem):
         trimmed = partial(trim, problem, scale, x)
-        x, r = in_pieces(suspect, trimmed, (x, r), matrix=problem.A, pieces=Pieces(4, 32))
+        pieces = Pieces(16 if problem.k <= FEW else 4, 32)
+        x, r = in_pieces(suspect, trimmed, (x, r), matrix=problem.A, pieces=pieces)
         solved, suspect = solved | suspect, jnp.max(jnp.abs(x)) > HUGE
     # If k is too generous, the spare entries of an exact fit are rounding.
     spare = structure.spread(structure.pool(abs2(x)) <= jnp.where(exact, (2 * rounding) ** 2, 0))
@@ -61,6 +65,8 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
         lambda: _verify(problem, x, problem.adjoint(r) * scale, misfit),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
+    coded = best.coding & candidate.greedy & solved & ~suspect & (misfit > _NOT_SPARSE)
+    verdict = jnp.where(coded, VERIFIED, verdict)
     margin = jnp.where(candidate.greedy & trusted & (problem.budget > FEW), _DECISIVE, 1)
     margin *= jnp.where(solved, 1, _UNSETTLED)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.

@@ -16,6 +16,7 @@ class _State(NamedTuple):
 
 class Refit(Stage):
     pieces = Pieces(4096)  # it has no work to fit in a cache
+    most_steps = 1
 
     def __init__(self, given: Array) -> None:
         self.given = given

@@ -14,14 +14,22 @@ from ..._support.pytrees import pytree
 from ..stage import Stage
 from ..staged import Schedule, Staged
 from ..units import Scaled
-from .exchange import EARLY, FROM_BEST, FROM_SHORTLIST, IN_GAIN_ORDER, IN_OMP_ORDER, Exchange
+from .exchange import (
+    CODING,
+    EARLY,
+    FROM_BEST,
+    FROM_SHORTLIST,
+    IN_GAIN_ORDER,
+    IN_OMP_ORDER,
+    Exchange,
+)
 from .fit import pieces_for_fits
 from .fits import DOUBTFUL, Best, Candidate, first_best
 from .lock import lock
 from .refit import Refit
 from .search import Search
 from .shortlist import Shortlist
-from .whitened import Whitened
+from .whitened import BOLD, BOLD_AFTER_CODING, CAREFUL, Whitened
 
 _GRAM_SIGNALS, _GRAM_GAIN = 64, 128
 """A CPU multiplies matrices about this many times as fast, per entry, as it fits columns. A batch
@@ -94,8 +102,10 @@ class _Attempts(Schedule):
 
             self.attempts += [
                 *exchanges(EARLY),
-                (whitened, 0),
-                (whitened, 1),
+                (whitened, BOLD),
+                *exchanges(CODING),
+                (whitened, BOLD_AFTER_CODING),
+                (whitened, CAREFUL),
                 *exchanges(FROM_BEST, IN_OMP_ORDER, IN_GAIN_ORDER),
                 (Shortlist(frozen), 0),
                 # A second working set holds what the first one's residual points to.
@@ -104,6 +114,8 @@ class _Attempts(Schedule):
 
     def judge(self, wanted: Array, candidate: Candidate, best: Best) -> Best:
         candidate = lax.stop_gradient(candidate)
+        gave_way = wanted & candidate.coding & ~best.coding  # and has nothing to fit
+        wanted, best = wanted & ~gave_way, best._replace(coding=best.coding | gave_way)
         run = partial(lock, self.frozen.fitting, self.frozen.A, candidate, best, self.fully)
         pieces = pieces_for_fits(self.frozen.fitting, self.frozen.A)
         new = in_pieces(wanted, run, best, matrix=self.frozen.A.A, pieces=pieces)

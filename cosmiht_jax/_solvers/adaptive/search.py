@@ -49,6 +49,8 @@ class _State(NamedTuple):
 
 
 class Search(Regrouped):
+    most_steps = 121  # a slower passage is the whitened search's to finish
+
     def __init__(self, scaled: Scaled, warm: bool) -> None:
         self.problem, self.dtype, self.warm = scaled.searching, scaled.unit.y.dtype, warm
 

@@ -39,6 +39,7 @@ class Shortlist(Stage):
         self.inner = inner or (
             Variances(scaled, _ROUNDS) if suits_variances(scaled) else Probed(scaled)
         )
+        self.most_steps = self.inner.most_steps
 
     def is_wanted(self, best: Best, variant: Array, room: Array) -> Array:
         if self.scaled.matrix is None:

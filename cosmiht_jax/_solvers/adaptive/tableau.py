@@ -57,8 +57,7 @@ class Tableau(NamedTuple):
 def tableau_of(table: Table, size: int, units: Array) -> Tableau:
     """The tableau of the `units` in the slots."""
     A, dtype, width = table.matrix, table.y.dtype, len(units) * size
-    by_unit = A.reshape(len(A), size, -1)
-    grams = jnp.sum(by_unit.conj()[:, :, None] * by_unit[:, None], axis=0)
+    grams = _unit_grams(A, A, size)
     square = jnp.zeros((width, width), dtype)
     old = Tableau(
         units,
@@ -78,8 +77,8 @@ def tableau_of(table: Table, size: int, units: Array) -> Tableau:
     factor = lax.linalg.cholesky(gram + jnp.diag(jnp.where(used, ridge, 1).astype(dtype)))
     inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.diag(used.astype(dtype)))
     shares = matmul(inverse, overlaps)
-    explained = overlaps.reshape(width, size, 1, -1).conj() * shares.reshape(width, 1, size, -1)
-    new = old._replace(inverse=inverse, shares=shares, novelty=grams - jnp.sum(explained, axis=0))
+    novelty = grams - _unit_grams(overlaps, shares, size)
+    new = old._replace(inverse=inverse, shares=shares, novelty=novelty)
     return lax.fori_loop(0, 2, lambda _, now: refit(table, now), new)
 
 
@@ -165,6 +164,13 @@ def is_coherent(tableau: Tableau, m: int, share: float) -> Array:
     own = divide(1, jnp.diagonal(tableau.inverse).real, 1)
     others = jnp.diagonal(tableau.novelty).real.T.ravel().at[tableau.columns].set(own, mode="drop")
     return ~(jnp.min(others) > share * (1 - len(own) / m))
+
+
+def _unit_grams(a: Array, b: Array, size: int) -> Array:
+    """(p, p, U): the blocks of aᴴb that belong to one unit."""
+    if size == 1:  # axes of length 1 make a CPU's sum ten times as slow
+        return lax.optimization_barrier(jnp.sum(a.conj() * b, axis=0))[None, None]
+    return jnp.sum(a.reshape(len(a), size, 1, -1).conj() * b.reshape(len(b), 1, size, -1), axis=0)
 
 
 def _match(table: Table, r: Array) -> Array:

@@ -11,12 +11,13 @@ from ..._core.problem import Problem
 from ..._linalg.columns import along_rows
 from ..._linalg.conditioning import Whitening, single
 from ..._linalg.threshold import count
+from ..._support.batching import Pieces
 from ..._support.numerics import abs2, divide, energy, matmul
 from ...operators._stored import Dense
 from ..gate import FLOOR, gate, signal_variance, sure_units
 from ..stage import Stage
 from ..units import Scaled
-from .fits import Best, Candidate
+from .fits import FEW, Best, Candidate
 from .search import CLEAR, MOST_MOMENTUM, track_stall
 
 
@@ -28,19 +29,17 @@ class Tactic(NamedTuple):
     """Below 1, the gate takes the noise to be smaller than measured, and opens sooner."""
 
 
-_TACTICS = (Tactic(0.6, 0.8), Tactic(0.35, 1.0))
+BOLD, BOLD_AFTER_CODING, CAREFUL = range(3)
+"""The first gives way at once to a greedy fit, if it finds A to be a dictionary for coding."""
+_TACTICS = (Tactic(0.6, 0.8), Tactic(0.6, 0.8), Tactic(0.35, 1.0))
 """A bold search passes the hard stretch near the limit of recovery. Where it oscillates, as on
 correlated columns, a slow and exact one follows."""
 _PATIENCE = 15
 """Steps without a lower noise. Near the limit, shorter waits lose signals that would come."""
-_MOST_STEPS = 250
-"""On nearly equal columns the noise can creep down for ever, and later stages need their turn."""
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
 _NEAR_BEST = 1.5
 """z is kept while the noise is within this of its lowest, since later steps are better scaled."""
-_MOSTLY = 0.5
-"""The share of twins from which a shortlist is worth its cost. A redundant dictionary has fewer."""
 _NOISE_FITS, _WHITENING_STEPS = 3, 6
 """Rounds of the fit of two variances, which goes on from step to step; and steps of conjugate
 gradients on an operator, enough to remove a few outlying singular values."""
@@ -68,7 +67,6 @@ class _State(NamedTuple):
     lowest: Array
     """The lowest noise level so far, relative to the signal."""
     stalled: Array
-    steps: Array
     ended: Array
     stable: Array
 
@@ -80,6 +78,10 @@ class _State(NamedTuple):
 class Whitened(Stage):
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.problem = scaled, scaled.searching
+        self.pieces = Pieces(max(2**15 // scaled.unit.A.shape[1], Stage.pieces.packed))
+
+    def is_wanted(self, best: Best, variant: Array, room: Array) -> Array:
+        return best.coding | (variant != BOLD_AFTER_CODING)
 
     def prepared(self) -> "Whitened":
         return Whitened(self.scaled.whitened())
@@ -90,7 +92,14 @@ class Whitened(Stage):
         x, zero, no = problem.zeros(), problem.real(0), jnp.bool_(False)
         sure = jnp.zeros(problem.structure.units(x.shape[-1]), bool)
         variances, lowest, stalled = jnp.zeros(2, zero.dtype), zero + jnp.inf, jnp.int32(0)
-        return _State(tactic, x, zero, x, variances, zero, sure, lowest, stalled, stalled, no, ~no)
+        ended = (variant == BOLD) & self._is_coding()
+        return _State(tactic, x, zero, x, variances, zero, sure, lowest, stalled, ended, ~no)
+
+    def _is_coding(self) -> Array:
+        if (whitening := self.scaled.A.whitening) is None:
+            return jnp.bool_(False)
+        m, n = self.problem.A.shape
+        return (whitening.twins > 0.5) & ~whitening.crowded & (self.problem.budget <= FEW) & (m < n)
 
     def step(self, old: _State) -> _State:
         """A step on orthonormal rows, then the gate, then an extrapolation away from z.
@@ -114,7 +123,6 @@ class Whitened(Stage):
         size = count(sure)
         matched = (size == problem.budget) & (count(sure != old.sure) == 0) & (level < CLEAR)
         sure = jnp.where(size <= problem.budget, sure, old.sure)
-        tired = (stalled >= _PATIENCE) | (old.steps >= _MOST_STEPS)
         return _State(
             tactic=tactic,
             z=jnp.where(level < _NEAR_BEST * old.lowest, z, old.z),
@@ -125,8 +133,7 @@ class Whitened(Stage):
             sure=sure,
             lowest=lowest,
             stalled=stalled,
-            steps=old.steps + 1,
-            ended=matched | ~stable | (level < 10 * FLOOR) | tired,
+            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= _PATIENCE),
             stable=stable,
         )
 
@@ -141,7 +148,7 @@ class Whitened(Stage):
         if whitening is None:  # a few steps of whitening prove nothing about the columns
             return Candidate.of(z)
         trusted = state.stable & whitening.even & (whitening.twins == 0)
-        return Candidate.of(z, trusted=trusted, twins=whitening.twins > _MOSTLY)
+        return Candidate.of(z, trusted=trusted, twins=whitening.crowded, coding=self._is_coding())
 
 
 def stored_correction(whitening: Whitening, y: Array) -> Any:

@@ -67,6 +67,7 @@ class _State(NamedTuple):
 
 class Probed(Stage):
     pieces = Pieces(1, 8)  # each signal is already several solves
+    most_steps = _ROUNDS_ALONE
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.neighbours = scaled, Neighbours.of(scaled.fitting.A)

@@ -51,6 +51,7 @@ class Variances(Stage):
     def __init__(self, scaled: Scaled, rounds: int, strict_rounds: int = 0) -> None:
         self.scaled, self.problem = scaled, scaled.unit
         self.rounds, self.strict_rounds = rounds, strict_rounds
+        self.most_steps = rounds + strict_rounds
 
     def prepared(self) -> "Variances":
         stage, A = copy.copy(self), self.scaled.A.with_whitening()
