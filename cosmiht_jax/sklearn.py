@@ -1,69 +1,30 @@
 """scikit-learn estimators that stand in for `OrthogonalMatchingPursuit` and its CV form."""
 
 import warnings
-from collections.abc import Iterator
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
+from scipy.sparse import csr_array
 
 from ._core.result import Result, Status
-from ._driver.solve import solve
+from ._driver.regression import Path, System
 from ._support.checks import import_extra
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["CoSMIHTRegressor", "CoSMIHTRegressorCV"]
 
-_FEW_FEATURES = 32
 _FEW_TARGETS = 8
-
-
-class _System:
-    """Centred data, in a shape that many tables share, since each new shape is compiled."""
-
-    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool) -> None:
-        m, self.n = X.shape
-        self.dtype = X.dtype
-        X, Y = X.astype(float), Y.astype(float)
-        self.x_mean, self.y_mean = (fit_intercept * part.mean(axis=0) for part in (X, Y))
-        # Centring leaves rounding in a constant column, which unit scaling would make a feature.
-        varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
-        A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
-        if m > self.n or self.n <= _FEW_FEATURES:
-            # R, and one row for what no feature explains, give every fit the same residual.
-            Q, R = np.linalg.qr(A)
-            side = _FEW_FEATURES if self.n <= _FEW_FEATURES else self.n
-            inside = Q.T @ Y
-            A = np.pad(R, ((0, side + 1 - len(R)), (0, side - self.n)))
-            outside = np.linalg.norm(Y - Q @ inside, axis=0)
-            Y = np.vstack([np.pad(inside, ((0, side - len(R)), (0, 0))), outside])
-        self.A, self.Y = A.astype(self.dtype), Y.T.astype(self.dtype)
-
-    def solve(self, y: np.ndarray, k: int, room: int, limit: int, x0: Any = None) -> Result:
-        """k is passed as data, so that one program serves all counts up to `room`."""
-        room = min(max(1 << (room - 1).bit_length(), _FEW_FEATURES), *self.A.shape)
-        with jax.enable_x64(self.dtype == np.float64):
-            found = solve(self.A, y, min(k, room), k_max=room, max_iterations=limit, x0=x0)
-            return jax.device_get(found)
-
-    def path(self, y: np.ndarray, k_max: int, limit: int) -> Iterator[Result]:
-        x = np.zeros(self.A.shape[1], self.dtype)
-        for k in range(1, k_max + 1):
-            yield (result := self.solve(y, k, k_max, limit, x))
-            x = result.x
-
-    def model(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        coef = np.array(x)[..., : self.n]
-        return coef, (self.y_mean - coef @ self.x_mean).astype(self.dtype)
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -84,7 +45,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         options |= {"dtype": [np.float64, np.float32], "y_numeric": True}
         return validate_data(self, X, y, **options)
 
-    def _keep(self, system: _System, results: list[Result], flat: bool) -> Self:
+    def _keep(self, system: System, results: list[Result], flat: bool) -> Self:
         coef, intercept = system.model(np.vstack([result.x for result in results]))
         iterations = np.hstack([result.iterations for result in results])
         single = len(coef) == 1
@@ -140,7 +101,7 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit one target, or one for each column of `y`."""
         X, y = self._validate(X, y, multi_output=True)
-        system = _System(X, y.reshape(len(y), -1), self.fit_intercept)
+        system = System(X, y.reshape(len(y), -1), self.fit_intercept)
         if self.tol is not None:
             if not (isinstance(self.tol, Real) and float(self.tol) >= 0):
                 raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
@@ -153,7 +114,7 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
             results = [system.solve(y, k, k, self.max_iterations) for y in batches]
         return self._keep(system, results, flat=y.ndim == 1)
 
-    def _fit_to(self, tol: float, system: _System, y: np.ndarray, k_max: int) -> Result:
+    def _fit_to(self, tol: float, system: System, y: np.ndarray, k_max: int) -> Result:
         for result in system.path(y, k_max, self.max_iterations):
             if result.residual_norm**2 <= tol:
                 return result
@@ -173,9 +134,12 @@ class CoSMIHTRegressorCV(_Regressor):
 
     Attributes:
         n_nonzero_coefs_: the count with the least mean squared error over the folds.
-        mse_path_: (counts, folds); row i is for i + 1 features.
+        mse_path_: (counts, folds); row i is for i + 1 features. The default solver fits the
+            counts around the best. Most others add features to a smaller fit, as OMP does.
         coef_, intercept_, n_iter_: those of the fit on all the data.
     """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -196,26 +160,54 @@ class CoSMIHTRegressorCV(_Regressor):
         self.verbose = verbose
         self.max_iterations = max_iterations
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Fit one target. `groups` goes to the splitter."""
+    def fit(self, X: Any, y: Any, groups: Any = None, **fit_params: Any) -> Self:
+        """Fit one target. `groups` goes to the splitter, as do `fit_params` that are routed."""
+        for_splitter = self._for_splitter(groups, fit_params)
         X, y = self._validate(X, y, ensure_min_samples=2)
-        n = X.shape[1]
-        k_max = (
-            max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
-        )
-        k_max, limit = min(k_max, n), self.max_iterations
-
-        def errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:
-            system = _System(X[train], y[train, None], self.fit_intercept)
-            coef, intercept = system.model([r.x for r in system.path(system.Y[0], k_max, limit)])
-            return np.mean((X[test] @ coef.T + intercept - y[test, None]) ** 2, axis=0)
-
+        n, limit = X.shape[1], self.max_iterations
+        most = max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
         splitter: Any = check_cv(self.cv)
-        folds = (delayed(errors)(*fold) for fold in splitter.split(X, y, groups))
-        parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
-        self.mse_path_ = np.array(parallel(folds)).T
-        means = self.mse_path_.mean(axis=1)
+        folds = list(splitter.split(X, y, **for_splitter))
+        paths = [
+            Path(System(X[train], y[train, None], self.fit_intercept), min(most, n), limit)
+            for train, _ in folds
+        ]
+
+        def errors(path: Path, counts: list[int], test: np.ndarray) -> np.ndarray:
+            coef, intercept = path.system.model(path.searched_at(counts))
+            # A dense product would wake BLAS's threads, which then slow the next solves.
+            predicted = csr_array(coef) @ X[test].T + intercept[:, None]
+            return np.mean((predicted - y[test]) ** 2, axis=1)
+
         rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.var(y, dtype=float)
-        self.n_nonzero_coefs_ = k = int(np.argmax(means <= means.min() + rounding)) + 1
-        system = _System(X, y[:, None], self.fit_intercept)
-        return self._keep(system, [system.solve(system.Y[0], k, k_max, limit)], flat=True)
+        parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
+        # One fold climbs the ladder, and all start from its best rung.
+        ladder = paths[0].ladder()
+        climbed = errors(paths[0], ladder, folds[0][1])[np.subtract(ladder, 1)]
+        k = ladder[np.argmax(climbed <= climbed.min() + rounding)]
+        counts = sorted({1, k})
+        while counts:
+            jobs = zip(paths, folds, strict=True)
+            self.mse_path_ = np.array(parallel(delayed(errors)(p, counts, f[1]) for p, f in jobs)).T
+            means = self.mse_path_.mean(axis=1)
+            k = int(np.argmax(means <= means.min() + rounding)) + 1
+            counts = [j for j in (k + 1, k, k - 1) if any(path.is_open(j) for path in paths)]
+        self.n_nonzero_coefs_ = k
+        system = System(X, y[:, None], self.fit_intercept)
+        return self._keep(system, [system.solve(system.Y[0], k, k, limit)], flat=True)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What the splitter asks for goes to it, as in `OrthogonalMatchingPursuitCV`."""
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=self).add_self_request(self)
+        return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _for_splitter(self, groups: Any, others: dict[str, Any]) -> dict[str, Any]:
+        given = {} if groups is None else {"groups": groups}
+        if others and not get_config()["enable_metadata_routing"]:
+            raise ValueError(
+                f"fit got {sorted(others)}, and passing extra keyword arguments needs metadata "
+                "routing. Call sklearn.set_config(enable_metadata_routing=True), or drop them."
+            )
+        routed: Any = process_routing(self, "fit", **others) if others else None
+        return given | (routed.splitter.split if others else {})

@@ -18,6 +18,7 @@ SOLVERS = {
     type(solver).__name__: solver
     for solver in (
         cj.AdaptiveCoSMIHT(),
+        cj.EmpiricalBayes(),
         cj.CoSMIHT(),
         cj.IHT(),
         cj.MIHT(),

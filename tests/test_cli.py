@@ -88,3 +88,8 @@ def test_reproduce_draws_every_figure(monkeypatch):
 
 def test_the_module_runs_as_a_program():
     assert "reproduce" in output_of(python("-m", "cosmiht_jax", "--help"))
+
+
+def test_it_needs_no_k():
+    assert run("solve A.npy y.csv -o x.npy") == 0
+    np.testing.assert_allclose(np.load("x.npy"), X, atol=1e-12)

@@ -66,8 +66,8 @@ def test_it_lowers_for_accelerators_at_full_precision(solver):
 
 def test_a_batch_neither_copies_the_matrix_nor_sorts(solver, x64):
     call = jax.vmap(lambda A, y: cj.solve(A, y, K, solver=solver).x, (None, 0))
-    for equation in equations(jax.make_jaxpr(call)(jnp.ones((M, N)), jnp.ones((5, M))).jaxpr):
+    for equation in equations(jax.make_jaxpr(call)(jnp.ones((M, N)), jnp.ones((67, M))).jaxpr):
         assert equation.primitive.name != "sort"
         if equation.primitive.name == "top_k":  # in float64 it is a sort
             assert equation.invars[0].aval.dtype == np.float32
-        assert all(sorted(v.aval.shape) != [5, M, N] for v in equation.outvars)
+        assert all(sorted(v.aval.shape) != [M, N, 67] for v in equation.outvars)

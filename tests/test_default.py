@@ -105,6 +105,7 @@ def test_a_warm_start_with_the_right_support_is_refitted():
     assert error(result.x, x).max() < 1e-5 and (result.iterations == 1).all()
 
 
+@pytest.mark.filterwarnings("ignore:k=6 is at or above the rank")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_dependent_columns_get_moderate_coefficients(dtype, x64):
     for seed in range(20):

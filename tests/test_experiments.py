@@ -103,3 +103,22 @@ def test_the_donoho_tanner_curve_has_its_known_values():
     np.testing.assert_allclose(
         experiments.donoho_tanner([0.1, 0.5, 1]), [0.189, 0.386, 1], atol=1e-3
     )
+
+
+def test_a_table_of_version_2_opens_whole():
+    table = experiments.load(DATA / "sweep_v2.csv")
+    assert table["solver"].tolist() == ["=MIHT", "=MIHT", "plain", "plain"]
+    assert table["recovered"].tolist() == pd.read_csv(DATA / "sweep_v2.csv").recovered.tolist()
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}])
+def test_a_table_that_went_through_a_spreadsheet_loads_and_resumes(tmp_path, style):
+    solvers = {name: cj.MIHT() for name in ("=1+1", "+a", "-b", "@c", "'=d", "plain")}
+    whole = sweep(solvers, path=(path := tmp_path / "sweep.csv"))
+    stored = pd.read_csv(path)
+    assert not stored.solver.str.match("[=+@-]").any()
+    stored = stored.sort_values("sigma", ascending=False).assign(note="mine")
+    stored.to_csv(path, index=False, float_format="%.9G", lineterminator="\r\n", **style)
+    assert set(experiments.load(path)["solver"]) == set(solvers)
+    pd.testing.assert_frame_equal(sweep(solvers, path=path), whole)
+    assert path.read_text().count("mine") == len(whole)

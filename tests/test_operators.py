@@ -16,15 +16,26 @@ import cosmiht_jax as cj
 from cosmiht_jax.operators import (
     DCT,
     Convolution,
+    Diagonal,
     Fourier,
     Hadamard,
+    Identity,
     Subsample,
     Wavelet,
     from_function,
+    hstack,
+    vstack,
 )
 
 KERNEL = normal(np.random.default_rng(0), (3, 4))
 MATRIX = normal(np.random.default_rng(0), (5, 16), complex)
+
+
+F, C = np.fft.fft(np.eye(16), norm="ortho"), scipy.fft.dct(np.eye(16), norm="ortho", axis=0)
+
+
+def dense(build, matrix):
+    return build, lambda x: matrix @ x
 
 
 def wavelet(shape, name, level):
@@ -54,8 +65,13 @@ CASES = {
     "hadamard": (lambda: Hadamard(128), lambda x: scipy.linalg.hadamard(128) @ x / 128**0.5),
     "haar": wavelet((16,), "haar", 4),
     "db4": wavelet((64,), "db4", 3),
+    "long db2": wavelet((512,), "db2", 4),
     "2-D sym3": wavelet((24, 32), "sym3", 2),
     **{mode: convolution(mode) for mode in ("full", "same", "valid")},
+    "long kernel": (
+        lambda: Convolution(MATRIX[0], 5, "valid"),
+        lambda x: scipy.signal.convolve(x, MATRIX[0], "valid"),
+    ),
     "circular": (
         lambda: Convolution(MATRIX[0], 16, "circular"),
         lambda x: scipy.linalg.circulant(MATRIX[0]) @ x,
@@ -66,6 +82,14 @@ CASES = {
         lambda: MATRIX @ Fourier(16).H,
         lambda x: MATRIX @ np.fft.ifft(x, norm="ortho"),
     ),
+    "identity": (lambda: Identity(5), lambda x: x),
+    "diagonal": dense(lambda: Diagonal(MATRIX[0]), np.diag(MATRIX[0])),
+    "scaled": dense(lambda: -((2 + 1j) * Fourier(16)) / 4j, -(2 + 1j) * F / 4j),
+    "sum": dense(lambda: Fourier(16) + Identity(16) - 3 * DCT(16), F + np.eye(16) - 3 * C),
+    "transpose": dense(lambda: (MATRIX @ Fourier(16)).T, (MATRIX @ F).T),
+    "side by side": dense(lambda: hstack([MATRIX.T, DCT(16)]), np.hstack([MATRIX.T, C])),
+    "stacked": dense(lambda: vstack([Fourier(16), MATRIX]), np.vstack([F, MATRIX])),
+    "sparse after": dense(lambda: BCOO.fromdense(MATRIX) @ DCT(16), MATRIX @ C),
 }
 
 
@@ -92,6 +116,9 @@ def test_it_equals_its_reference_and_has_the_right_adjoint(name, x64):
         (lambda: Wavelet(64, "bior2.2"), "not orthogonal"),
         (lambda: Wavelet(20, "haar", 3), "divisible"),
         (lambda: DCT(8) @ DCT(9), "compose"),
+        (lambda: DCT(8) + DCT(9), "shape"),
+        (lambda: hstack([DCT(8), DCT(9)]), "rows"),
+        (lambda: vstack([DCT(8), DCT(9)]), "columns"),
         (lambda: DCT((4, 4)) @ np.ones((4, 4)), "ravel"),
         (lambda: cj.solve(pylops.Identity(4), np.ones(4), 1), "from_function"),
     ],
@@ -129,7 +156,9 @@ def test_the_default_finds_the_scale_of_a_large_operator():
 def test_no_block_of_a_large_operator_is_built(solver):
     A, _, y = large()
     traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 100, solver=solver))(y)
-    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < 1024 * 100 / 2
+    # The default's working set has about (3k)² numbers, whatever M and N are.
+    bound = 1024 * 100 / 2 if solver else (3 * 100) ** 2
+    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < bound
 
 
 def test_sparse_matrices_stay_sparse():
@@ -139,7 +168,7 @@ def test_sparse_matrices_stay_sparse():
     for matrix in (A.tocsc(), BCOO.from_scipy_sparse(A)):
         assert error(cj.solve(matrix, A @ x, 40).x, x) < 1e-4
     traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 40))(A @ x)
-    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < 500 * 2000 / 10
+    assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) <= 8 * A.nnz
 
 
 def test_a_sparse_image_from_a_third_of_its_fourier_coefficients():
@@ -149,3 +178,11 @@ def test_a_sparse_image_from_a_third_of_its_fourier_coefficients():
     rows = rng.choice(10_000, 3333, replace=False, p=density / density.sum())
     A, x = Subsample(rows, 10_000) @ Fourier((100, 100)), sparse(rng, 10_000, 600, np.complex64)
     assert error(cj.solve(A, A @ x, 600).x, x) < 1e-3
+
+
+def test_a_real_to_complex_function_gives_a_real_x():
+    rows, x = np.random.default_rng(0).choice(65, 30, replace=False), np.zeros(128)
+    x[[5, 50, 99]] = 1
+    A = from_function(lambda v: jnp.fft.rfft(v)[rows], 128)
+    found = cj.solve(A, np.fft.rfft(x)[rows], 3, solver=cj.OMP()).x
+    assert found.dtype == np.float32 and error(found, x) < 1e-5

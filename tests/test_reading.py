@@ -224,3 +224,18 @@ def test_a_huge_header_is_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(FileError, match="--max-gib"):
             load(path)
+
+
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}, {"quoting": 1}])
+def test_a_long_table_is_exact_and_a_late_fault_is_located(tmp_path, style):
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((30_000, 8)) * 10.0 ** rng.integers(-9, 9, (30_000, 8))
+    frame = pd.DataFrame(table, [f"s {i}" for i in range(30_000)], list("abcdefgh"))
+    frame.to_csv(path := tmp_path / "long.csv", **style)
+    np.testing.assert_array_equal(load(path), table)
+    for stray in ("1.2.3", "5-3", "1e", ""):
+        frame["c"] = frame.c.astype(str).str.replace(".", style.get("decimal", "."))
+        frame.iloc[29_000, 2] = stray
+        frame.to_csv(path, **style)
+        with pytest.raises(FileError, match="row 29002, column 4"):
+            load(path)

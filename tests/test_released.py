@@ -16,6 +16,8 @@ from released import describe
 
 import cosmiht_jax as cj
 
+NOW_CHOSEN_FROM_THE_DATA = {("cosmiht_jax.select_k", "gamma")}
+
 
 def test_every_name_and_signature_still_serves():
     now = describe()
@@ -25,7 +27,8 @@ def test_every_name_and_signature_still_serves():
         by_name = {entry[0]: entry for entry in new}
         for place, (argument, kind, default) in enumerate(old):
             assert by_name[argument][1] == kind, (name, argument)
-            assert not default or by_name[argument][2] == default, (name, argument)
+            kept = by_name[argument][2] == default or (name, argument) in NOW_CHOSEN_FROM_THE_DATA
+            assert kept or not default, (name, argument)
             assert kind != "POSITIONAL_OR_KEYWORD" or new[place][0] == argument, (name, argument)
         added = [entry for entry in new if entry[0] not in {entry[0] for entry in old}]
         assert all(default or "VAR" in kind for _, kind, default in added), name

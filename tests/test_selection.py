@@ -80,3 +80,24 @@ def test_small_problems_and_unequal_groups_are_not_overfitted():
 
 def test_a_path_that_blows_up_says_so():
     assert cj.select_k(30 * A, A[:, 0], 3, solver=cj.IHT()).status == cj.Status.DIVERGED
+
+
+def test_real_data_in_a_complex_dtype_chooses_as_real_data():
+    A = problem(0, 40, 90)[0]
+    rng = np.random.default_rng(0)
+    Y = np.stack([A @ sparse(rng, 90, 4) + 0.02 * normal(rng, 40) for _ in range(8)])
+    real, other = (cj.select_k(A, Y.astype(t), 15, solver=cj.OMP()) for t in (float, complex))
+    np.testing.assert_array_equal(real.k, other.k)
+    np.testing.assert_allclose(real.scores, other.scores, atol=0.01)
+
+
+def test_weak_features_are_kept_in_strong_noise_and_noise_alone_gets_none():
+    rng = np.random.default_rng(0)
+    draws = [(np.sign(sparse(rng, 400, 5)), 0.14 * normal(rng, 128)) for _ in range(10)]
+    found, strict = (
+        np.stack([cj.select_k(A, A @ x + e, 40, gamma=gamma).x for x, e in draws])
+        for gamma in (None, 2.0)
+    )
+    X = np.stack([x for x, _ in draws])
+    assert error(found, X).mean() < 0.8 * error(strict, X).mean()
+    assert not any(cj.select_k(A, e, 40).k for _, e in draws)

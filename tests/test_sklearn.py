@@ -5,10 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import normal, sparse
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import OrthogonalMatchingPursuit
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -78,3 +79,40 @@ def test_dependent_features_and_a_large_offset(dtype):
         model = CoSMIHTRegressor(10).fit(table, y)
         assert np.abs(model.coef_).max() < 100 and model.score(table, y) > 0.998
     assert CoSMIHTRegressorCV().fit(table, y).n_nonzero_coefs_ >= 4
+
+
+def test_one_reading_in_two_units_is_not_told_apart_by_rounding():
+    rng = np.random.default_rng(0)
+    celsius, other = rng.normal(20, 1, 60), normal(rng, (60, 2))
+    table = np.column_stack([celsius, celsius + 273.15, other]).astype(np.float32)
+    y = 2 * celsius + other[:, 0] + rng.normal(0, 0.3, 60)
+    coef = CoSMIHTRegressor(4).fit(table, y).coef_
+    assert np.abs(coef).max() < 2.2 and coef[:2].sum() == pytest.approx(2, abs=0.2)
+
+
+def test_each_row_of_the_error_path_is_a_fit_with_that_many_features():
+    coef = np.r_[0.7 ** np.arange(11), np.zeros(19)]
+    y, fold = X @ coef + 1e-3 * (Y - X @ COEF), (np.arange(60), np.arange(60, 80))
+    model = CoSMIHTRegressorCV(max_iter=30, cv=[fold]).fit(X, y)
+    for k in (1, 3, 11, 30):
+        peer = OrthogonalMatchingPursuit(n_nonzero_coefs=k).fit(X[:60], y[:60])
+        expected = np.mean((peer.predict(X[60:]) - y[60:]) ** 2)
+        assert model.mse_path_[k - 1, 0] == pytest.approx(expected, rel=1e-6)
+    assert model.n_nonzero_coefs_ >= 11
+
+
+def test_groups_reach_the_splitter_with_and_without_routing():
+    groups, model = np.arange(80) % 8, CoSMIHTRegressorCV(cv=GroupKFold(3))
+    expected = CoSMIHTRegressorCV(cv=list(GroupKFold(3).split(X, Y, groups))).fit(X, Y).mse_path_
+    np.testing.assert_array_equal(model.fit(X, Y, groups=groups).mse_path_, expected)
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, Y, sites=groups)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(model).fit(X, Y, groups=groups)
+        np.testing.assert_array_equal(pipeline[0].mse_path_, expected)
+        aliased = CoSMIHTRegressorCV(cv=GroupKFold(3).set_split_request(groups="sites"))
+        np.testing.assert_array_equal(aliased.fit(X, Y, sites=groups).mse_path_, expected)
+        model.set_score_request(sample_weight=True)
+        params = {"groups": groups, "sample_weight": 1.0 + groups}
+        scores = cross_validate(model, X, Y, cv=GroupKFold(2), params=params)["test_score"]
+        assert scores.min() > 0.999

@@ -84,10 +84,7 @@ def run(options: argparse.Namespace) -> int:
     limit = options.max_gib * 2**30
     sources = [Source.parse(options.A, "A", limit), Source.parse(options.Y, "y", limit)]
     _check_outputs(options, [source.path for source in sources])
-    answers = (options.decimal, options.header, options.row_labels, options.totals)
-    lists = (tuple(options.drop), tuple(options.keep), tuple(options.columns))
-    hints = Hints(*(_ANSWERS[a] for a in answers), *lists, options.match_rows == "order")
-    A, y, in_columns, names = read_pair(sources[0], sources[1], hints, _say)
+    A, y, in_columns, names = read_pair(sources[0], sources[1], _hints(options), _say)
     if options.names and names is None:
         raise ValueError(
             f"The columns of {options.A} have no names. Add a header, or drop --names."
@@ -118,6 +115,13 @@ def run(options: argparse.Namespace) -> int:
         _plot(options.plot, x.T, y.T - A @ x.T)
     _deliver(options, x, in_columns, names if options.names else None)
     return 0
+
+
+def _hints(options: argparse.Namespace) -> Hints:
+    flags = vars(options)
+    hints: dict[str, Any] = {name: tuple(flags[name]) for name in ("drop", "keep", "columns")}
+    hints |= {name: _ANSWERS[flags[name]] for name in ("decimal", "header", "row_labels", "totals")}
+    return Hints(**hints, by_order=options.match_rows == "order")
 
 
 def _deliver(

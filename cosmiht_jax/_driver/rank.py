@@ -47,7 +47,7 @@ def warn_if_rank_is_low(problem: Problem) -> None:
         warnings.warn(
             f"k={k} is at or above the rank of A, so other supports fit y as well and the answer "
             "is not unique. Lower k, or remove the rows or columns that depend on others.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

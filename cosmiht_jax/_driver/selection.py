@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask, make_problem, with_least_squares_derivative
@@ -19,11 +18,12 @@ from .._linalg.conditioning import condition_fully
 from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
-from .._support.numerics import divide, epsilon, norm
+from .._support.numerics import norm
 from .._support.pytrees import is_traced, pytree
-from ..operators._algebra import Product, RealParts
+from ..operators._algebra import Product
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
+from .criteria import choose
 from .rank import warn_if_too_few_rows
 from .request import Request, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
@@ -72,7 +72,7 @@ def select_k(
     *,
     criterion: Literal["ebic", "noise", "holdout"] | None = None,
     noise: ArrayLike | None = None,
-    gamma: ArrayLike = 2.0,
+    gamma: ArrayLike | None = None,
     holdout: float = 0.15,
     solver: Solver | None = None,
     max_iterations: int = 1000,
@@ -91,7 +91,9 @@ def select_k(
             `"holdout"`: the smallest k that predicts held-out measurements about as well as any.
             The path is fitted without them, and `x` is refitted with them.
         noise: the standard deviation of an entry of e.
-        gamma: γ. With the usual 1, a search this thorough chooses too many.
+        gamma: γ. `None` is 2 where the fit explains nearly all of y, since with the usual 1 a
+            search this thorough chooses too many. It falls to 1.1 where noise is a quarter of
+            ‖y‖², since there a weak feature that is left out costs more than a false one.
         holdout: the share of measurements held out, which `key` draws.
         A, y, solver, max_iterations, structure: as in `solve`.
 
@@ -105,7 +107,8 @@ def select_k(
     if (criterion == "noise") != (noise is not None):
         raise ValueError("criterion='noise' and noise= go together. Pass both, or neither.")
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
-    check_setting(name, level, TOLERANCE)
+    if level is not None:
+        check_setting(name, level, TOLERANCE)
     request = make_request(make_problem(A, y, as_count(k_max, "k_max"), structure), solver, key=key)
     warn_if_too_few_rows(request.problem)
 
@@ -121,7 +124,7 @@ def select_k(
 
 
 @partial(jax.jit, static_argnums=0)
-def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
+def _select_all(rule: _Rule, request: Request, level: Array | None) -> Selection:
     whole = request.problem
     order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
@@ -134,7 +137,8 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
         if order is not None:
             held = _with_rows(problem, order[: rule.held_out])
             residuals = lax.map(lambda x: norm(held.residual(x)), path)
-        scores, k, found = lax.stop_gradient(_choose(rule, problem, path, residuals, level))
+        judged = lax.stop_gradient((problem, path, residuals, level))
+        scores, k, found = choose(rule.criterion, rule.held_out, *judged)
 
         x, support = path[k], column_mask(path[k])
         if order is None:
@@ -145,7 +149,8 @@ def _select_all(rule: _Rule, request: Request, level: Array) -> Selection:
         status = jnp.where(found, statuses[k], Status.MAX_ITERATIONS.value)
         cut_short = statuses[jnp.minimum(k + 1, problem.k)] == Status.DIVERGED
         status = jnp.where(cut_short, Status.DIVERGED.value, status)
-        status = jnp.where(valid & TOLERANCE.holds(level), status, Status.INVALID_INPUT.value)
+        allowed = level is None or TOLERANCE.holds(level)
+        status = jnp.where(valid & allowed, status, Status.INVALID_INPUT.value)
         x = jnp.where(valid, x, 0)
         shared = (k, status, scores)
         if isinstance(problem.structure, Joint):
@@ -175,35 +180,3 @@ def _with_rows(problem: Problem, rows: Array) -> Problem:
     A = problem.A
     A = Dense(A.matrix[rows]) if isinstance(A, Dense) else Product(Subsample(rows, A.shape[0]), A)
     return dataclasses.replace(problem, A=A, y=problem.y[..., rows], shared=None)
-
-
-def _choose(
-    rule: _Rule, problem: Problem, path: Array, residuals: Array, level: Array
-) -> tuple[Array, Array, Array]:
-    """The scores, the chosen k, and whether it meets the criterion."""
-    (m, n), size = problem.A.shape, norm(problem.y)
-    units = problem.structure.units(n)
-    channels = problem.y.size // m * (2 if jnp.iscomplexobj(problem.y) else 1)  # of real numbers
-    ks = jnp.arange(problem.k + 1, dtype=residuals.dtype)
-    columns = jnp.maximum(jnp.sum(jax.vmap(column_mask)(path), axis=1, dtype=ks.dtype), ks)
-    # All fits that are exact to the solver's accuracy tie, so that the smallest wins.
-    floor = max(100 * epsilon(size.dtype), 1e-9)
-    relative = jnp.maximum(divide(residuals, size), floor)
-
-    if rule.criterion == "ebic":
-        choices = gammaln(units + 1.0) - gammaln(ks + 1) - gammaln(units + 1 - ks)
-        penalty = channels * columns * np.log(m).item() + 2 * level * choices
-        penalty *= jnp.maximum(1, 0.75 * m / jnp.maximum(m - columns, 0.5))
-        misfit = 2 * jnp.log(relative) + 2 * jnp.log(jnp.where(size > 0, size, 1))
-        scores = channels * m * (misfit - np.log(problem.y.size).item()) + penalty
-        return scores, jnp.argmin(scores), jnp.bool_(True)
-    if rule.criterion == "noise":
-        freedom = jnp.maximum(m - columns, 1)
-        halves = 2 if isinstance(problem.A, RealParts) else 1  # each with half of the variance
-        allowed = level * jnp.sqrt(problem.y.size / (m * halves) * freedom)
-        scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2
-        fits = scores <= 1 + 3 * jnp.sqrt(2 / (channels * freedom))
-    else:
-        scores = relative**2
-        fits = scores <= jnp.min(scores) * (1 + 2 * (2 / (channels * rule.held_out)) ** 0.5)
-    return scores, jnp.where(jnp.any(fits), jnp.argmax(fits), problem.k), jnp.any(fits)

@@ -92,17 +92,22 @@ def solve(
     # A run that blows up at once ends at x0, and a caller's solver may take k_max for k.
     cut = k is not None and (x0 is not None or k_max is not None)
     plan = Plan(as_count(max_iterations, "max_iterations"), history, gradient == "implicit", cut)
+    return solve_request(plan, request, check_rank=not warned)
 
+
+def solve_request(
+    plan: Plan, request: Request, *, check_rank: bool = False, may_be_easy: bool = True
+) -> Result:
     # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
-    alone = not (history or request.problem.is_batch or is_traced(request))
+    alone = not (plan.history or request.problem.is_batch or is_traced(request))
     sparse = 2 * request.problem.width() <= request.problem.A.shape[0]
-    if alone and sparse and type(request.solver) is AdaptiveCoSMIHT:
+    if may_be_easy and alone and sparse and type(request.solver) is AdaptiveCoSMIHT:
         result = with_automatic_sharding(_solve_all, plan, request._replace(solver=Opening()))
         if not is_traced(result.status) and highest(result.status) == Status.CONVERGED:
             return result
     result = with_automatic_sharding(_solve_all, plan, request)
     raise_if_invalid(request, result.status)
-    if not (warned or is_traced(result)):
+    if check_rank and not is_traced(result):
         warn_if_rank_is_low(request.problem)
     return result
 
@@ -136,12 +141,9 @@ def solve_one(plan: Plan, request: Request) -> Result:
     problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
 
     loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
-    running, *inputs = (
-        lax.stop_gradient((solver, problem, x0))
-        if plan.implicit and not plan.history
-        else (solver, problem, x0)
-    )
-    progress = running.run_loop(inputs[0], inputs[1], as_key(request.key), loop)
+    run = (solver, problem, x0)
+    run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
+    progress = run[0].run_loop(run[1], run[2], as_key(request.key), loop)
     x = lax.stop_gradient(progress.x) if plan.implicit else progress.x
     x = problem.threshold(x) if plan.cut else x
     progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)

@@ -20,7 +20,7 @@ _GROUPED = {
 }
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _SPELLINGS |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
-_TRUTHS = dict.fromkeys(("true", "wahr", "vrai"), 1.0)
+_TRUTHS: dict[str, float] = dict.fromkeys(("true", "wahr", "vrai"), 1.0)
 _TRUTHS |= dict.fromkeys(("false", "falsch", "faux"), 0.0)
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")

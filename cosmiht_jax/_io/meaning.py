@@ -92,7 +92,7 @@ class _Table:
         return Contents(values, own_names, tuple(found), tuple(dropped))
 
     def _cells(self, j: int) -> np.ndarray:
-        return self.grid.words(j) if j in self.words else self.values[:, j].real
+        return self.grid.words(j) if j in self.words else np.real(self.values[:, j])
 
     def _place(self, name: str) -> int:
         if self.names.count(name) != 1:

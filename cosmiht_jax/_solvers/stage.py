@@ -37,8 +37,8 @@ class Stage:
     """Enough signals for a quick product with A, and few enough to end at about the same time."""
     most_steps = 256
     """On nearly equal columns a stage can creep on for ever, and later ones need their turn."""
-    estimate: Callable[[Any], Array] | None = None
-    """x from a state. A stage without it shows the best x so far while it runs."""
+    estimate: Any = None
+    """A method that gives x from a state. A stage without it shows the best x so far."""
 
     def is_wanted(self, best: Any, variant: Array, room: Array) -> Array:
         """Whether to try this for a signal that is not done, and has `room` iterations left."""
@@ -51,7 +51,7 @@ class Stage:
     def start(self, best: Any, variant: Array) -> Any:
         raise NotImplementedError
 
-    def step(self, state: Any) -> Any:
+    def step(self, state: Any, /) -> Any:
         raise NotImplementedError
 
     def candidate(self, state: Any) -> Any:
@@ -77,8 +77,8 @@ class Attempt(NamedTuple):
     progress: Progress
 
     def goes_on(self, state: Any, now: Progress) -> Array:
-        steps = now.iterations - self.progress.iterations
-        return self.wanted & ~state.ended & (steps < self.iteration.most)
+        steps, most = now.iterations - self.progress.iterations, self.iteration.most
+        return self.wanted & ~state.ended & (most is None or steps < most)
 
     def run(
         self, state: Any, progress: Progress, paused: Callable[..., Array] | None = None

@@ -19,4 +19,5 @@ def with_automatic_axes(compute: Callable[..., T], specs: Any, *arguments: Any) 
     if (mesh := explicit_mesh(arguments)) is None:
         return compute(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(compute, out_sharding=specs)(*arguments)
+        placed: Any = jax.sharding.auto_axes(compute, out_sharding=specs)
+        return placed(*arguments)

@@ -36,7 +36,8 @@ class Identity(Operator):
     """The n×n identity."""
 
     def __init__(self, n: int) -> None:
-        self.shape = (as_count(n, "n"),) * 2
+        n = as_count(n, "n")
+        self.shape = (n, n)
 
     def matvec(self, x: Array) -> Array:
         return x

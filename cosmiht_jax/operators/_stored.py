@@ -112,7 +112,8 @@ def _as_sparse(A: Any, name: str) -> Sparse:
         A = A.update_layout(n_batch=0, n_dense=0)
     if getattr(A, "n_sparse", 0) != 2:
         raise TypeError(f"{name} must be a BCOO or BCSR with two sparse axes. Convert it to one.")
-    return Sparse(*_summed(A.data, A.indices, shape), shape)
+    data, rows, columns = _summed(A.data, A.indices, shape)
+    return Sparse(data, rows, columns, shape)
 
 
 @partial(jax.jit, static_argnums=2)

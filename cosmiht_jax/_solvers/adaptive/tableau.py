@@ -39,18 +39,22 @@ class Tableau(NamedTuple):
         return len(self.novelty)
 
     @property
-    def count(self) -> int:
+    def candidates(self) -> int:
         return self.novelty.shape[-1]
 
     @property
     def columns(self) -> Array:
         """The table's column for each of the support's. One of an empty slot is out of range."""
-        columns = self.units[:, None] + self.count * jnp.arange(self.size, dtype=jnp.int32)[None]
-        return jnp.where(self.units[:, None] < self.count, columns, self.size * self.count).ravel()
+        columns = (
+            self.units[:, None] + self.candidates * jnp.arange(self.size, dtype=jnp.int32)[None]
+        )
+        return jnp.where(
+            self.units[:, None] < self.candidates, columns, self.size * self.candidates
+        ).ravel()
 
     def spread(self, values: Array) -> Array:
         """Rows of values for the support, as rows for the whole table."""
-        zeros = jnp.zeros((*values.shape[:-1], self.size * self.count), values.dtype)
+        zeros = jnp.zeros((*values.shape[:-1], self.size * self.candidates), values.dtype)
         return zeros.at[..., self.columns].add(values, mode="drop")
 
 
@@ -125,17 +129,17 @@ def without(old: Tableau, slot: Array) -> Tableau:
             match=old.match + jnp.outer(value * weight, row.conj()),
         )
 
-    return _each_column(drop, old)._replace(units=old.units.at[slot].set(old.count))
+    return _each_column(drop, old)._replace(units=old.units.at[slot].set(old.candidates))
 
 
 def with_unit(table: Table, old: Tableau, slot: Array, unit: Array) -> Tableau:
     """`unit` in the empty `slot`. Unit U adds nothing."""
 
     def add(j: Array, old: Tableau) -> Tableau:
-        column = j * old.count + unit
+        column = j * old.candidates + unit
         recipe = (-old.shares[:, column]).at[slot * old.size + j].set(1)
         novel = Dense(table.matrix).matvec(old.spread(recipe))
-        is_novel = (unit < old.count) & (energy(novel) > _NOVEL / 2 * epsilon(novel.dtype))
+        is_novel = (unit < old.candidates) & (energy(novel) > _NOVEL / 2 * epsilon(novel.dtype))
         weight = jnp.where(is_novel, divide(1, energy(novel)), 0).astype(novel.dtype)
         row, value = Dense(table.matrix).rmatvec(novel).conj(), old.match[:, column] * weight
         return old._replace(
@@ -189,7 +193,7 @@ def _unit_products(old: Tableau, row: Array) -> Array:
 
 
 def _outside(old: Tableau, gains: Array) -> Array:
-    free = jnp.ones(old.count, bool).at[old.units].set(False, mode="drop")
+    free = jnp.ones(old.candidates, bool).at[old.units].set(False, mode="drop")
     return jnp.where(jnp.broadcast_to(free, gains.shape), gains, 0)
 
 

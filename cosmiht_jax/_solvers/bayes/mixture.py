@@ -87,7 +87,7 @@ def _context(sizes: Array) -> tuple[Array, Array]:
     totals = np.convolve(np.ones(n), taps)[reach : reach + n]
     padded = jnp.pad(sizes, reach)
     around = sum(float(tap) * padded[i : i + n] for i, tap in enumerate(taps) if tap)
-    around = _standardised(around / np.maximum(totals, 1).astype(sizes.dtype))
+    around = _standardised(around / jnp.asarray(np.maximum(totals, 1), sizes.dtype))
     evidence = jnp.mean(around * _standardised(sizes)) * math.sqrt(n / 2)
     centres, gap = _LEVELS.astype(sizes.dtype), float(_LEVELS[1] - _LEVELS[0])
     distance = jnp.clip(around, centres[0], centres[-1])[None] - centres[:, None]

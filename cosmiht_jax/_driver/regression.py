@@ -1,0 +1,122 @@
+"""A table of features as a sparse problem, and its fits for every count."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.problem import make_problem
+from .._core.result import Result
+from .._solvers.omp import OMP
+from .request import make_request
+from .solve import Plan, solve_request
+
+_FEW_FEATURES = 32
+"""Smaller tables and counts are padded to this, and share one compiled program."""
+
+
+class System:
+    """Centred data, in a shape that many tables share, since each new shape is compiled."""
+
+    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool) -> None:
+        m, self.n = X.shape
+        self.dtype = X.dtype
+        X, Y = X.astype(float), Y.astype(float)
+        self.x_mean, self.y_mean = (fit_intercept * part.mean(axis=0) for part in (X, Y))
+        # Centring leaves rounding in a constant column, which unit scaling would make a feature.
+        varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
+        A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
+        if m > self.n or self.n <= _FEW_FEATURES:
+            # R, and one row for what no feature explains, give every fit the same residual.
+            Q, R = np.linalg.qr(A)
+            side = _FEW_FEATURES if self.n <= _FEW_FEATURES else self.n
+            inside = Q.T @ Y
+            A = np.pad(R, ((0, side + 1 - len(R)), (0, side - self.n)))
+            outside = np.linalg.norm(Y - Q @ inside, axis=0)
+            Y = np.vstack([np.pad(inside, ((0, side - len(R)), (0, 0))), outside])
+        self.A, self.Y = A.astype(self.dtype), Y.T.astype(self.dtype)
+
+    def solve(self, y: np.ndarray, k: int, most: int, limit: int, x0: Any = None) -> Result:
+        """k is passed as data, so that one program serves all counts up to `most`."""
+        return self._run(y, k, most, Plan(limit, cut=True), None, x0)
+
+    def grown(self, y: np.ndarray, x: np.ndarray, k: int, most: int) -> np.ndarray:
+        """Rows with one feature more than x, two more, and so on up to k, as OMP adds them."""
+        plan = Plan(self._room(most), history=_iterate, cut=True)
+        return np.asarray(self._run(y, k, most, plan, OMP(), x).history)
+
+    def path(self, y: np.ndarray, k_max: int, limit: int) -> Iterator[Result]:
+        x = np.zeros(self.A.shape[1], self.dtype)
+        for k in range(1, k_max + 1):
+            yield (result := self.solve(y, k, k_max, limit, x))
+            x = result.x
+
+    def model(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        coef = np.array(x)[..., : self.n]
+        return coef, (self.y_mean - np.sum(coef * self.x_mean, axis=-1)).astype(self.dtype)
+
+    def _room(self, most: int) -> int:
+        return min(max(1 << (most - 1).bit_length(), _FEW_FEATURES), *self.A.shape)
+
+    def _run(self, y: np.ndarray, k: int, most: int, plan: Plan, solver: Any, x0: Any) -> Result:
+        # Dependent features are usual in a table, so there is no warning of a low rank.
+        with jax.enable_x64(self.dtype == np.float64):
+            room = self._room(most)
+            problem = make_problem(self.A, y, min(k, room), None, room)
+            request = make_request(problem, solver, x0)
+            # A path always meets a count that the first search cannot verify.
+            return jax.device_get(solve_request(plan, request, may_be_easy=x0 is None))
+
+
+def _iterate(state: Any) -> Any:
+    return state.x
+
+
+class Path:
+    """The fits of one target for each count: searched at some counts, and grown between them."""
+
+    def __init__(self, system: System, most: int, limit: int) -> None:
+        self.system, self.most, self.limit = system, most, limit
+        self.fits = np.zeros((most + 1, system.A.shape[1]), system.dtype)
+        self.searched = np.arange(most + 1) == 0
+
+    def ladder(self) -> list[int]:
+        """1, 2, 4, 8, 16, 24, 32, 48, … Past half the rows of a wide table, a search fits any y."""
+        m, n = self.system.A.shape
+        top = self.most if m > n else max(min(self.most, m // 2), 1)
+        powers = [2**i for i in range(top.bit_length())]
+        return sorted(k for k in powers + [3 * k // 2 for k in powers if k >= 16] if k <= top)
+
+    def is_open(self, k: int) -> bool:
+        return 1 <= k <= self.most and not self.searched[k]
+
+    def searched_at(self, counts: list[int]) -> np.ndarray:
+        """The fits for 1, 2, … features, after a search at each of `counts`."""
+        for place, k in enumerate(counts):
+            if self.is_open(k):
+                before = self.fits[k] != 0
+                self._search(k)
+                if not np.array_equal(before, self.fits[k] != 0):
+                    self._grow(k, counts[place + 1 :])
+        return self.fits[1:]
+
+    def _search(self, k: int) -> None:
+        from_above = k < self.most and self.searched[k + 1] and not self.searched[k - 1]
+        start = self.fits[k + 1 if from_above else k - 1]
+        most = k if k <= _FEW_FEATURES else self.most  # two programs at most
+        if k == 1:  # OMP's first feature is the best
+            x = self.system.grown(self.system.Y[0], self.fits[0], 1, self.most)[0]
+        else:
+            x = self.system.solve(self.system.Y[0], k, most, self.limit, start).x
+        self.fits[k], self.searched[k] = x, True
+        # A fit that leaves slots empty serves the smaller counts too.
+        spare = np.flatnonzero(~self.searched[:k] & (np.arange(k) >= np.count_nonzero(x)))
+        self.fits[spare], self.searched[spare] = x, True
+
+    def _grow(self, k: int, coming: list[int]) -> None:
+        ends = (j for j in range(k + 1, self.most + 1) if self.searched[j] or j in coming)
+        if (last := next(ends, self.most + 1) - 1) > k:
+            rows = self.system.grown(self.system.Y[0], self.fits[k], last, self.most)
+            added = np.arange(k + 1, last + 1) - np.count_nonzero(self.fits[k])
+            self.fits[k + 1 : last + 1] = rows[np.minimum(added, len(rows)) - 1]

@@ -1,0 +1,58 @@
+"""OMP on many small signals, and to an error bound, against scikit-learn's."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import error, fit_on, normal
+from sklearn.linear_model import orthogonal_mp
+
+import cosmiht_jax as cj
+
+pytestmark = pytest.mark.usefixtures("x64")
+RNG = np.random.default_rng(0)
+A, Y = normal(RNG, (32, 96)), normal(RNG, (1500, 32)) * RNG.uniform(0.1, 2, (1500, 1))
+A /= np.linalg.norm(A, axis=0)
+
+
+def test_a_batch_of_several_pieces_equals_the_peer():
+    result = cj.solve(A * np.arange(1, 97), Y, 8, solver=cj.OMP())
+    expected = orthogonal_mp(A, Y.T, n_nonzero_coefs=8).T
+    assert result.converged.all() and error(result.x * np.arange(1, 97), expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("options", [{}, {"history": True}], ids=["by the Gram matrix", "refits"])
+def test_each_signal_stops_at_the_bound_or_the_cap(options):
+    result = cj.solve(A, Y[:200], 12, solver=cj.OMP(2.0), max_iterations=20, **options)
+    for y, x in zip(Y[:200], np.asarray(result.x), strict=True):
+        path = np.c_[np.zeros(96), orthogonal_mp(A, y, n_nonzero_coefs=12, return_path=True)].T
+        enough = np.linalg.norm(y - path @ A.T, axis=1) <= 2
+        np.testing.assert_allclose(x, path[np.argmax(enough) if enough.any() else 12], atol=1e-11)
+    assert {0, 5, 12} <= set(result.support.sum(1).tolist())
+
+
+def test_k_and_the_bound_may_differ_from_signal_to_signal():
+    def code(y, k, bound):
+        return cj.solve(A, y, k, k_max=8, solver=cj.OMP(bound))
+
+    result = jax.jit(jax.vmap(code))(Y[:4], np.array([2, 8, 8, 8]), np.array([0, 0, 99, -1.0]))
+    assert result.support.sum(1).tolist() == [2, 8, 0, 0]
+    assert result.status.tolist() == [cj.Status.CONVERGED] * 3 + [cj.Status.INVALID_INPUT]
+
+
+def test_nearly_equal_columns_keep_their_digits():
+    close = np.c_[A[:, :4], A[:, :4] + 1e-6 * A[:, 4:8]]
+    X = normal(RNG, (3, 8))
+    assert error(cj.solve(close, X @ close.T, 8, solver=cj.OMP()).x, X).max() < 1e-6
+
+
+def test_the_dictionary_gets_the_gradient_of_the_fits():
+    def loss(A):
+        result = cj.solve(A, Y[:50], 12, solver=cj.OMP(2.0))
+        return result.x.sum(), result.support
+
+    (slope, supports), dA = jax.grad(loss, has_aux=True)(A), normal(RNG, A.shape)
+    high, low = (
+        sum(fit_on(A + h * dA, y, s).sum() for y, s in zip(Y[:50], supports, strict=True))
+        for h in (1e-6, -1e-6)
+    )
+    assert np.sum(slope * dA) == pytest.approx((high - low) / 2e-6, rel=1e-6)
