@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
+import pywt.data
 import scipy.fft
 import scipy.optimize
 from numpy.random import Generator
@@ -150,6 +151,11 @@ def blocks(rng: Generator, image: np.ndarray, m: int = 400) -> Drawn:
     return A, X, X @ A.T
 
 
+def picture(name: str, side: int) -> np.ndarray:
+    """One of PyWavelets' photographs, in [0, 1]."""
+    return getattr(pywt.data, name)().reshape(side, 512 // side, side, -1).mean((1, 3)) / 255
+
+
 def _pictured(rng: Generator, measure: Any, image: np.ndarray, snr_db: float | None) -> Drawn:
     W = cj.operators.Wavelet(image.shape, "db4", 4)
     x = np.asarray(W @ image.ravel())
@@ -254,28 +260,34 @@ def music(A: Any, Y: np.ndarray, k: int) -> np.ndarray:
     return np.sort(peaks[np.argsort(-spectrum[peaks])[:k]])
 
 
+def _adjoint(A: Any, r: jax.Array) -> jax.Array:
+    return r @ A.conj() if isinstance(A, jax.Array) else A.H @ r
+
+
+@jax.jit
+def _step_size(A: Any, v: jax.Array) -> jax.Array:
+    v = jax.lax.fori_loop(0, 30, lambda _, v: _adjoint(A, A @ (v / jnp.linalg.norm(v))), v)
+    return 0.95 / jnp.linalg.norm(v)
+
+
+@jax.jit
+def _fista(A: Any, b: jax.Array, z: jax.Array, step: Any, penalty: Any, iterations: Any) -> Any:
+    def iterate(t: int, pair: Any) -> Any:
+        z, last = pair
+        u = z + t / (t + 3) * (z - last)
+        u = u + step * (b - _adjoint(A, A @ u))
+        return u * jnp.maximum(1 - step * penalty / jnp.maximum(abs(u), 1e-30), 0), z
+
+    return jax.lax.fori_loop(0, iterations, iterate, (z, z))[0]
+
+
 def tuned_l1(A: Any, y: np.ndarray, x: np.ndarray, iterations: int = 400) -> np.ndarray:
     """FISTA down a path of penalties, keeping the answer nearest the truth, which no user could."""
     A = jnp.asarray(A) if isinstance(A, np.ndarray) else A
-    adjoint = A.conj().T if isinstance(A, jax.Array) else A.H
-    b = adjoint @ jnp.asarray(y)
-    v = jnp.asarray(np.random.default_rng(0).standard_normal(b.shape), b.dtype)
-    for _ in range(30):
-        v = adjoint @ (A @ (v / jnp.linalg.norm(v)))
-    step = 0.95 / jnp.linalg.norm(v)
-
-    @jax.jit
-    def descend(z: jax.Array, penalty: float) -> jax.Array:
-        def iterate(t: int, pair: Any) -> Any:
-            z, last = pair
-            u = z + t / (t + 3) * (z - last)
-            u = u + step * (b - adjoint @ (A @ u))
-            return u * jnp.maximum(1 - step * penalty / jnp.maximum(abs(u), 1e-30), 0), z
-
-        return jax.lax.fori_loop(0, iterations, iterate, (z, z))[0]
-
+    b = _adjoint(A, jnp.asarray(y))
+    step = _step_size(A, jnp.asarray(np.random.default_rng(0).standard_normal(b.shape), b.dtype))
     z, answers = jnp.zeros_like(b), []
     for penalty in float(abs(b).max()) * np.geomspace(1e-1, 1e-6, 16):
-        z = descend(z, penalty)
+        z = _fista(A, b, z, step, float(penalty), iterations)
         answers.append(np.asarray(z))
     return max(answers, key=lambda answer: snr(answer, x))

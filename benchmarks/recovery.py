@@ -1,4 +1,4 @@
-"""What the default solver recovers in float32, beside OMP, abess and L1 in float64."""
+"""What the default recovers, beside OMP, abess and L1, and then on nearly equal columns."""
 
 import argparse
 import warnings
@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import coherent
 import numpy as np
 import problems
 from abess import LinearRegression
@@ -86,6 +87,7 @@ def cases(rng: np.random.Generator, count: int, data: Path | None) -> Iterator[C
         yield Case(f"{name}, k=60", A, X, X @ A.T, 60, "SNR")
     for name, (A, y) in problems.tables().items():
         yield from (Case(f"{name}, k={k}", A, y, y[None], k, "RSS") for k in (3, 6, 10))
+    yield drawn("gaussian", 125)
 
 
 if __name__ == "__main__":
@@ -107,3 +109,7 @@ if __name__ == "__main__":
             scores = [score(case, x) for x in found]
             converged = f"{np.mean(ours.converged):.0%}"
             row(case.name, case.measure, *scores, converged, ours.iterations.max())
+    header(*coherent.COLUMNS)
+    for problem in coherent.cases():
+        if options.only in problem.name:
+            coherent.compare(problem, options.signals, options.seed)

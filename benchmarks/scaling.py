@@ -1,6 +1,5 @@
-"""The first call, and time and memory at ten times the signals and ten times N."""
+"""Time and memory at ten times the signals and ten times N."""
 
-import statistics
 from collections.abc import Callable
 from functools import partial
 
@@ -16,12 +15,7 @@ def draw(m: int, n: int, k: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     A = problems.matrix("gaussian", rng, m, n).astype(np.float32)
     Y = np.stack([A @ problems.signals(rng, 1, n, k)[0].astype(np.float32) for _ in range(count)])
-    return A, Y[0] if count == 1 else Y
-
-
-def first_call(count: int, jit: bool) -> float:
-    call = partial(cj.solve, k=52)
-    return seconds(partial(jax.jit(call) if jit else call, *draw(256, 1000, 52, count)))
+    return A, Y
 
 
 def solver_of(n: int, count: int) -> Callable[[], cj.Result]:
@@ -48,14 +42,4 @@ def growth() -> None:
 
 if __name__ == "__main__":
     print(hardware())
-    header("first call, 256×1000", "seconds")
-    for name, count, jit in (
-        ("one signal", 1, False),
-        ("under jit", 1, True),
-        ("a batch", 64, False),
-    ):
-        row(
-            name,
-            f"{statistics.median(in_new_process(first_call, count, jit) for _ in range(3)):.1f}",
-        )
     growth()

@@ -44,6 +44,8 @@ def medians(
 
 def peak_gib() -> float:
     """The most memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # getrusage counts the parent's peak too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
     unit = 1 if platform.system() == "Darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 

@@ -56,7 +56,10 @@ for kind in (AxisType.Auto,) if distributed else (AxisType.Auto, AxisType.Explic
         kept = cj.hard_threshold(sharded, 5)
         np.testing.assert_array_equal(kept, cj.hard_threshold(Y, 5))
         learned, signals = cj.learn.init(A, layers=2), np.outer(np.arange(1, 9), x).astype("f4")
-        losses = [cj.learn.loss(learned, A, rows, 6) for rows in (place(signals, "d"), signals)]
+        losses = [
+            cj.learn.loss(learned, A, *rows, 6)
+            for rows in ((place(signals, "d"), sharded), (signals, Y))
+        ]
         np.testing.assert_allclose(*losses, rtol=1e-4)
 
 table = cj.experiments.sweep([cj.MIHT()], m=20, n=40, k=4, trials=7, progress=False)

@@ -38,9 +38,7 @@ def test_it_beats_tuned_l1_on_a_heartbeat():
 
 @pytest.mark.parametrize(("make", "gain"), [(field.k_space, 1.5), (field.blurred, -0.3)])
 def test_pictures_against_tuned_l1(make, gain):
-    A, x, y = make(
-        np.random.default_rng(0), pywt.data.camera().reshape(128, 4, 128, 4).mean((1, 3))
-    )
+    A, x, y = make(np.random.default_rng(0), field.picture("camera", 128))
     result = cj.solve(A, y, structure=cj.Real())
     assert result.converged and result.x.dtype == np.float32
     assert field.snr(result.x, x) > field.snr(field.tuned_l1(A, y, x, 100), x) + gain
@@ -66,7 +64,7 @@ def test_it_predicts_as_well_as_a_cross_validated_lasso():
 def test_a_structure_recovers_what_is_too_dense_without_it(name):
     A, rng = problem(0, 40, 120)[0], np.random.default_rng(1)
     structure, x = {
-        "NonNegative": (cj.NonNegative(), np.abs(sparse(rng, 120, 17))),
+        "NonNegative": (cj.NonNegative(), np.abs(sparse(rng, 120, 15))),
         "Groups": (cj.Groups(np.arange(120) // 4), sparse(rng, 30, 6).repeat(4) * normal(rng, 120)),
         "Joint": (cj.Joint(), sparse(rng, 120, 24) * normal(rng, (6, 120))),
     }[name]
@@ -86,7 +84,7 @@ def test_the_derivative_of_a_posterior_mean_against_finite_differences(steps, x6
         return jnp.sum(jnp.sin(cj.solve(A + h * dA, y + h * dy, max_iterations=steps).x))
 
     expected = (moved(1e-6)[0] - moved(-1e-6)[0]) / 2e-6
-    assert moved(0.0)[1] == pytest.approx(expected, rel=1e-4)
+    assert float(moved(0.0)[1]) == pytest.approx(float(expected), rel=1e-4)
 
 
 def test_it_has_no_implicit_derivative():

@@ -107,7 +107,7 @@ def test_the_donoho_tanner_curve_has_its_known_values():
 
 def test_a_table_of_version_2_opens_whole():
     table = experiments.load(DATA / "sweep_v2.csv")
-    assert table["solver"].tolist() == ["=MIHT", "=MIHT", "plain", "plain"]
+    assert table["solver"].tolist() == ["=MIHT", "plain"] * 2
     assert table["recovered"].tolist() == pd.read_csv(DATA / "sweep_v2.csv").recovered.tolist()
 
 

@@ -23,10 +23,10 @@ TABLE = pd.DataFrame(A, columns=list("abcdef"))
 SAMPLES = [f"s{i}" for i in range(12)]
 
 
-def octave(name, kind, rows, **sizes):
+def octave(name, kind, body, **sizes):
     heads = {"name": name, "type": kind} | sizes
     lines = [f"# {key}: {value}" for key, value in heads.items()]
-    return "\n".join([*lines, *(" ".join(map(str, row)) for row in rows), "", ""])
+    return "\n".join([*lines, *(" ".join(map(str, row)) for row in body), "", ""])
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def run(folder, monkeypatch, capsys):
         ("ids.csv y.npy", "'id', an index"),
         ("timed.csv y.npy --drop time", "column 'time'"),
         ("A.npy volts.csv", "'time', an axis"),
-        ("totals.csv totals.csv:price", "row, of totals"),
+        ("totals.csv totals.csv:price", "row 14, 'Total'"),
         ("truths.csv y.npy", "A: 12 x 6"),
         ("last.csv y.npy", "'sample', of labels"),
         ("A.npy numpy.csv:y", "y: 12 x 1"),

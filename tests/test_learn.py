@@ -97,3 +97,13 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         learn.save(learn.init(A), path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(1e-2), 2, 0.5), optax.lbfgs()],
+    ids=["lookahead", "line search"],
+)
+def test_optimisers_that_need_more_than_a_gradient(optimizer):
+    trained = learn.fit(A, X, 12, layers=2, steps=6, optimizer=optimizer, progress=False)
+    assert nmse(trained) < nmse(learn.init(A, layers=2))

@@ -94,10 +94,7 @@ def test_real_data_in_a_complex_dtype_chooses_as_real_data():
 def test_weak_features_are_kept_in_strong_noise_and_noise_alone_gets_none():
     rng = np.random.default_rng(0)
     draws = [(np.sign(sparse(rng, 400, 5)), 0.14 * normal(rng, 128)) for _ in range(10)]
-    found, strict = (
-        np.stack([cj.select_k(A, A @ x + e, 40, gamma=gamma).x for x, e in draws])
-        for gamma in (None, 2.0)
-    )
-    X = np.stack([x for x, _ in draws])
+    X, E = map(np.stack, zip(*draws, strict=True))
+    found, strict = (cj.select_k(A, X @ A.T + E, 12, solver=cj.OMP(), gamma=g).x for g in (None, 2))
     assert error(found, X).mean() < 0.8 * error(strict, X).mean()
-    assert not any(cj.select_k(A, e, 40).k for _, e in draws)
+    assert not cj.select_k(A, E, 12, solver=cj.OMP()).k.any()

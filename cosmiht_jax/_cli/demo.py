@@ -1,30 +1,21 @@
 """`cosmiht demo`."""
 
 import argparse
-import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .. import FLIHT, IHT, MIHT, AdaptiveCoSMIHT, CoSMIHT, Status, solve
+from .. import Lasso, Real, solve
 from .._support.checks import import_extra
-from ..operators import DCT, Operator, Wavelet
+from ..operators import Fourier, Subsample, Wavelet
 from .figures import check_picture, new_figure, save_figure
 
-SUMMARY = "Compress an ECG and a photograph with a random matrix, and recover them."
-_SIDE = 32
-
-
-class Task(NamedTuple):
-    title: str
-    signals: np.ndarray
-    """One signal, or one in each row."""
-    transform: Operator
-    m: int
-    k: int
+SUMMARY = "Recover an ECG and a photograph from few measurements, with no k, beside L1."
+_SIDE, _SHARE, _ECG_ROWS = 256, 0.2, 256
+_PENALTIES = np.geomspace(1e-2, 1e-6, 9)
+"""Against the penalty from which x is zero. The best of both problems lies inside this range."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,58 +24,57 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     check_picture(options.output)
-    data = import_extra("pywt.data", "wavelets")
-    ecg = data.ecg().astype(np.float32)
-    photograph = data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3), dtype=np.float32)
-    patches = _swap(photograph, (-1, _SIDE, 256 // _SIDE, _SIDE)).reshape(-1, _SIDE**2)
-    found_ecg = _recover(Task("ECG, db4 wavelets", ecg, Wavelet(len(ecg), "db4"), 384, 96))
-    found = _recover(Task("Photograph, DCT of 64 patches", patches, DCT((_SIDE, _SIDE)), 400, 80))
-    found = _swap(found, (-1, 256 // _SIDE, _SIDE, _SIDE)).reshape(photograph.shape)
+    data, rng = import_extra("pywt.data", "wavelets"), np.random.default_rng(0)
+    print("SNR in dB. L1 has the best of nine penalties, picked with the truth in hand.")
 
-    figure = new_figure(10, 2.9)
-    trace, *pictures = figure.subplots(1, 3, width_ratios=(2, 1, 1))
-    trace.plot(ecg, color="0.7", linewidth=3, label="original")
-    trace.plot(found_ecg, linewidth=1, label="recovered")
-    trace.set(title="ECG from 38% as many measurements", yticks=[])
-    trace.legend(loc="upper left")
-    for ax, image, title in zip(
-        pictures, (photograph, found), ("original", "from 39%"), strict=True
-    ):
-        ax.imshow(image, cmap="gray", vmin=0, vmax=255)
-        ax.set(title=title, xticks=[], yticks=[])
+    ecg = data.ecg().astype(float)
+    W = np.asarray(Wavelet(len(ecg), "db4", 5) @ np.eye(len(ecg)))
+    signs = rng.choice([-1.0, 1.0], (_ECG_ROWS, len(ecg)))
+    traces = _recover("ECG", signs @ W.T, signs @ ecg, W.T, ecg)
+
+    photograph = data.camera().reshape(_SIDE, 2, _SIDE, 2).mean(axis=(1, 3)).ravel()
+    measure = Subsample(_frequencies(rng), _SIDE**2) @ Fourier((_SIDE, _SIDE))
+    synthesis = Wavelet((_SIDE, _SIDE), "db4", 4).H
+    pictures = _recover(
+        "Photograph", measure @ synthesis, measure @ photograph, synthesis, photograph
+    )
+
+    figure = new_figure(9, 5.6)
+    axes = figure.subplot_mosaic("ttt;abc", height_ratios=(2, 3))
+    axes["t"].plot(ecg, color="0.75", linewidth=4, label="original")
+    for (name, trace), colour in zip(traces.items(), ("C1", "C0"), strict=True):
+        axes["t"].plot(trace, color=colour, linewidth=0.9, label=name)
+    axes["t"].set(title=f"An ECG from {_ECG_ROWS / len(ecg):.0%} as many random sums", yticks=[])
+    axes["t"].legend(loc="upper left")
+    first = {f"original; {_SHARE:.0%} of its spectrum is seen": photograph}
+    for place, (name, picture) in zip("abc", (first | pictures).items(), strict=True):
+        axes[place].imshow(picture.reshape(_SIDE, _SIDE), cmap="gray", vmin=0, vmax=255)
+        axes[place].set(xticks=[], yticks=[])
+        axes[place].set_title(name, fontsize=10)
     save_figure(figure, options.output)
     print(f"Saved {options.output}")
     return 0
 
 
-def _swap(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From an image to its patches, or back."""
-    return array.reshape(shape).swapaxes(1, 2)
+def _frequencies(rng: np.random.Generator) -> np.ndarray:
+    """Denser near zero, as in MRI."""
+    radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(_SIDE)] * 2)).ravel()
+    density = (0.02 + radius) ** -2.5
+    return rng.choice(_SIDE**2, int(_SHARE * _SIDE**2), replace=False, p=density / density.sum())
 
 
-def _recover(task: Task) -> np.ndarray:
-    """Print a row for each solver, and return what the default recovers."""
-    n = task.signals.shape[-1]
-    sensing = jax.random.normal(jax.random.key(0), (task.m, n)) / task.m**0.5
-    A, y = (task.transform @ sensing.T).T, jnp.asarray(task.signals) @ sensing.T
-    print(f"{task.title}: M={task.m}, N={n}, k={task.k}")
-    print(f"  {'solver':<16}{'SNR dB':>8}{'iterations':>12}{'ms':>9}  status")
-    estimates = []
-    for solver in (AdaptiveCoSMIHT(), CoSMIHT(), MIHT(), IHT(), FLIHT()):
-        jax.block_until_ready(solve(A, y, task.k, solver=solver))  # compiles
-        start = time.perf_counter()
-        result = jax.block_until_ready(solve(A, y, task.k, solver=solver))
-        milliseconds = 1e3 * (time.perf_counter() - start)
-        estimates.append(np.asarray(task.transform.H @ result.x.T).T)
-        error = np.linalg.norm(estimates[-1] - task.signals) / np.linalg.norm(task.signals)
-        codes, counts = np.unique(np.asarray(result.status), return_counts=True)
-        status = ", ".join(
-            f"{count} " * (y.ndim > 1) + Status(code).name
-            for code, count in zip(codes, counts, strict=True)
-        )
-        numbers = (
-            f"{-20 * np.log10(error):8.1f}{np.mean(result.iterations):12.0f}{milliseconds:9.1f}"
-        )
-        print(f"  {type(solver).__name__:<16}{numbers}  {status}", flush=True)
-    print()
-    return estimates[0]
+def _recover(title: str, A: Any, y: Any, synthesis: Any, truth: np.ndarray) -> dict[str, Any]:
+    """The estimates of L1 and of `solve`, each under its caption. Both know that x is real."""
+
+    def snr(x: jax.Array) -> float:
+        return -20 * np.log10(np.linalg.norm(synthesis @ x - truth) / np.linalg.norm(truth))
+
+    most = float(np.abs(A.T @ y.conj()).max())
+    path: list[Any] = [np.zeros(len(truth), np.float32)]
+    for penalty in most * _PENALTIES:
+        solver = Lasso(float(penalty))
+        path.append(solve(A, y, solver=solver, x0=path[-1], max_iterations=300, structure=Real()).x)
+    found = {"tuned L1": max(path, key=snr), "cj.solve(A, y)": solve(A, y, structure=Real()).x}
+    captioned = {f"{name}: {snr(x):.1f} dB": np.asarray(synthesis @ x) for name, x in found.items()}
+    print(f"{title}, M={A.shape[0]}, N={A.shape[1]}.", "; ".join(captioned), flush=True)
+    return captioned

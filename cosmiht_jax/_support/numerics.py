@@ -1,10 +1,16 @@
 """Arithmetic that stays finite, in value and in derivative, at zero and at extreme scales."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike, DTypeLike
+
+from .modes import in_usual_modes
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -36,7 +42,25 @@ def energy(z: Array) -> Array:
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:
     """`top / bottom`, and `otherwise` where `bottom` is zero."""
     zero = jnp.equal(bottom, 0)
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
+    return jnp.where(zero, otherwise, _quotient(top, jnp.where(zero, 1, bottom)))
+
+
+@jax.custom_jvp
+def _quotient(top: Any, bottom: Any) -> Array:
+    return top / bottom
+
+
+@partial(_quotient.defjvp, symbolic_zeros=True)
+@in_usual_modes
+def _quotient_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # JAX's own rule squares the bottom, which overflows in units where the quotient does not.
+    value, (of_top, of_bottom) = _quotient(*primals), tangents
+    change = jnp.zeros_like(value)
+    if not isinstance(of_top, SymbolicZero):
+        change += of_top
+    if not isinstance(of_bottom, SymbolicZero):
+        change -= value * of_bottom
+    return value, change / primals[1]
 
 
 def sqrt(value: Array) -> Array:
