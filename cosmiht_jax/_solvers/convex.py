@@ -41,7 +41,7 @@ def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:
     z = problem.structure.project(z)
     kept = ~(jnp.abs(z) <= level)
     safe = jnp.where(kept, z, 1)
-    return jnp.where(kept, safe - level * (safe / jnp.abs(safe)), 0)
+    return jnp.where(kept, safe - level * divide(safe, jnp.abs(safe)), 0)
 
 
 class LassoState(NamedTuple):
