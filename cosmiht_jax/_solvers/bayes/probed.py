@@ -41,6 +41,9 @@ _STRICTNESS = 10.0
 """Alone, after the first rounds. At 3, blurred points take hundreds of rounds to become sharp."""
 _FIRST_NOISE = 1e-3
 """The share of ‖y‖². From much more, fine detail is lost before the noise has fallen."""
+_LEAST_NOISE = 0.005
+"""With context, as a share of the error in predicting a new measurement. With none, the conjugate
+gradients fall short on clean data that lack some low frequencies, by 2 dB. 0.03 costs 0.2 dB."""
 _PRIOR, _PRIOR_IF_ALIKE = 0.04, 0.8
 """The weight, in entries, of what the context predicts. More smooths away edges. Neighbours with
 equal columns tell only one thing: with the first weight, a blur fits its noise and loses 2 dB."""
@@ -117,11 +120,12 @@ class Probed(Stage):
 
     def step(self, old: _State) -> _State:
         problem = self.problem
-        means, misfits = self._solve(old)
+        means, misfits, doubt = self._solve(old)
         power = jnp.mean(abs2(problem.structure.project(means[:-_DRAWS])), axis=0)
         determined = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
         ratio = divide(jnp.mean(misfits[:-_DRAWS]), jnp.mean(misfits[-_DRAWS:]), 1)
-        noise = jnp.maximum(old.noise * sqrt(ratio), 1e-9 / problem.y.size)
+        least = jnp.maximum(jnp.where(old.context, _LEAST_NOISE * doubt, 0), 1e-9 / problem.y.size)
+        noise = jnp.maximum(old.noise * sqrt(ratio), least)
 
         variances, determined = select(
             old.context,
@@ -141,8 +145,8 @@ class Probed(Stage):
         settled = state.ended & (state.steps > 1)
         return Estimate(self.estimate(state), settled, jnp.bool_(False), state.ended)
 
-    def _solve(self, old: _State) -> tuple[Array, Array]:
-        """The posterior means for y and for the draws, and their misfits."""
+    def _solve(self, old: _State) -> tuple[Array, Array, Array]:
+        """The posterior means for y and the draws, their misfits, and the error for a new row."""
         problem, (m, n) = self.problem, self.problem.A.shape
         signs = jax.random.rademacher(jax.random.key(0), (_DRAWS, n + m), old.noise.dtype)
         drawn = (signs[:, :n] * sqrt(old.variances)[None]).astype(problem.y.dtype)
@@ -157,7 +161,9 @@ class Probed(Stage):
             mean += conjugate_gradients(problem.A, ridge, scale, b, _STEPS, rtol=1e-4)
             return mean, energy(w - problem.forward(mean))
 
-        return jax.vmap(solve)(data, old.means)
+        means, misfits = jax.vmap(solve)(data, old.means)
+        errors = jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)
+        return means, misfits, jnp.sum(self.squares * errors) / m
 
     def _has_context(self) -> Array:
         problem, near = self.problem, self.neighbours
