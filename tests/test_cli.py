@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -77,6 +78,14 @@ def test_a_missing_extra_gives_the_install_command(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert run("demo") == 2
     assert 'pip install ".[plot]"' in capsys.readouterr().err
+
+
+@pytest.mark.notebook
+def test_the_demo_beats_tuned_l1(capsys):
+    """Its photograph has no noise and lacks some low frequencies, which slows the inner solves."""
+    assert run("demo") == 0 and Path("demo.png").stat().st_size > 10_000
+    scores = np.array(re.findall(r"([\d.]+) dB", capsys.readouterr().out), float).reshape(2, 2)
+    assert (scores[:, 1] > scores[:, 0] + 1).all()
 
 
 def test_reproduce_draws_every_figure(monkeypatch):

@@ -15,7 +15,7 @@ from .figures import check_picture, new_figure, save_figure
 SUMMARY = "Recover an ECG and a photograph from few measurements, with no k, beside L1."
 _SIDE, _SHARE, _ECG_ROWS = 256, 0.2, 256
 _PENALTIES = np.geomspace(1e-2, 1e-6, 9)
-"""Against the penalty from which x is zero. The best of both problems lies inside this range."""
+"""Against the penalty from which x is zero. Without noise, smaller ones change little."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +45,7 @@ def run(options: argparse.Namespace) -> int:
     for (name, trace), colour in zip(traces.items(), ("C1", "C0"), strict=True):
         axes["t"].plot(trace, color=colour, linewidth=0.9, label=name)
     axes["t"].set(title=f"An ECG from {_ECG_ROWS / len(ecg):.0%} as many random sums", yticks=[])
-    axes["t"].legend(loc="upper left")
+    axes["t"].legend(loc="upper right", bbox_to_anchor=(0.77, 1))
     first = {f"original; {_SHARE:.0%} of its spectrum is seen": photograph}
     for place, (name, picture) in zip("abc", (first | pictures).items(), strict=True):
         axes[place].imshow(picture.reshape(_SIDE, _SIDE), cmap="gray", vmin=0, vmax=255)
