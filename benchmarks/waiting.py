@@ -6,6 +6,7 @@ python benchmarks/waiting.py [compiling] [first] [sweep] [folds] [reverse]
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -114,6 +115,7 @@ def reverse() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="sklearn")
     print(hardware())
     for part in (compiling, first, sweep, folds, reverse):
         if part.__name__ in sys.argv or len(sys.argv) == 1:

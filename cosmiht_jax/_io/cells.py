@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,8 +26,8 @@ _TRUTHS: dict[str, float] = dict.fromkeys(("true", "wahr", "vrai"), 1.0)
 _TRUTHS |= dict.fromkeys(("false", "falsch", "faux"), 0.0)
 _MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_FIRST_BLOCK, _BLOCK, _LEAST_LINES = 2**16, 2**20, 12
-"""The first block is read cell by cell, to learn the layout. Later ones fit in the cache."""
+_FIRST_BLOCK, _BLOCK, _LEAST_LINES = 2**16, 2**22, 12
+"""The first block is read cell by cell, to learn the layout. Later ones feed two threads."""
 
 
 class Row(NamedTuple):
@@ -61,6 +63,8 @@ def blocks(path: Path) -> Iterator[str]:
             lines.append(line)
             wanted -= not COMMENT.match(line)
         text = "".join(lines)
+        # Once glibc has freed so much at once, it keeps each block's scratch for the next.
+        np.empty(7 * _BLOCK, np.uint8)
         while text:
             if '"' in text and text.count('"') % 2:  # a quoted cell may go on in the next line
                 text += file.readline()

@@ -11,28 +11,36 @@ import numpy as np
 import scipy.io
 
 _NEWLINE = ord("\n")
+_SWAPPED_MARKS = bytes.maketrans(b",.", b".,")
 
 
 def plain_numbers(lines: bytes) -> np.ndarray | None:
     """The finite numbers in these lines, if each line is exactly one."""
-    # The reader stops at a stray character and says nothing, so 1.2.3 and 5-3 are caught here.
-    marks = lines.translate(bytes.maketrans(b"E", b"e"), b"0123456789+-")
-    if marks.translate(None, b".e\n") or any(pair in marks for pair in (b"..", b"e.", b"ee")):
+    if not (count := _count_numbers(lines)):
         return None
-    codes = np.frombuffer(lines, np.uint8)
-    signs, ends = (codes == ord("-")) | (codes == ord("+")), codes == _NEWLINE
-    open_ended = ends | ((codes | 32) == ord("e"))
-    if np.any(signs[1:] & ~open_ended[:-1]) or np.any(ends[1:] & (open_ended | signs)[:-1]):
-        return None
-    banner = b"%%%%MatrixMarket matrix array real general\n%d 1" % np.count_nonzero(ends)
-    lines = b"\n" + lines
+    banner = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % count
+    lines = banner + lines
     if b"+" in lines:
         lines = lines.replace(b"\n+", b"\n")
     try:
-        numbers = np.ravel(scipy.io.mmread(io.BytesIO(banner + lines)))  # pyright: ignore[reportArgumentType, reportCallIssue]
+        numbers = np.ravel(scipy.io.mmread(io.BytesIO(lines)))  # pyright: ignore[reportArgumentType, reportCallIssue]
     except (ValueError, OverflowError):
         return None
     return numbers if np.isfinite(numbers).all() else None
+
+
+def _count_numbers(lines: bytes) -> int:
+    """0 for the likes of 1.2.3 and 5-3, since the reader stops at a stray sign and says nothing."""
+    marks = lines.translate(bytes.maketrans(b"E", b"e"), b"0123456789+-")
+    points, powers, ends = (np.frombuffer(marks, np.uint8) == code for code in b".e\n")
+    twice = (points[1:] & ~ends[:-1]) | (powers[1:] & powers[:-1])
+    if twice.any() or not np.all(points | powers | ends):
+        return 0
+    codes = np.frombuffer(lines, np.uint8)
+    signs, ends = (codes == ord("-")) | (codes == ord("+")), codes == _NEWLINE
+    open_ended = ends | ((codes | 32) == ord("e"))
+    stray = np.any(signs[1:] & ~open_ended[:-1]) or np.any(ends[1:] & (open_ended | signs)[:-1])
+    return 0 if stray or ends[0] else int(np.count_nonzero(ends))
 
 
 def plain_rows(
@@ -42,7 +50,7 @@ def plain_rows(
     if not (delimiter.isascii() and plain.any()):
         return None
     data, mark = text.encode(), delimiter.encode()
-    if delimiter == " " or b"\n\n" in data or data[:1] == b"\n":
+    if delimiter == " " or _has_blank_line(data):
         lines = filter(None, data.split(b"\n"))
         if delimiter == " " and re.search(rb"\t|  |^ | $", data[:20_000], re.MULTILINE):
             lines = (b" ".join(line.split()) for line in lines)
@@ -50,11 +58,11 @@ def plain_rows(
     if b" " in data and delimiter != " ":
         data = _unpadded(data, mark, quoted=b'"' in data)
     codes = np.frombuffer(data, np.uint8)
-    breaks = (codes == ord(mark)) | (codes == _NEWLINE)
+    rows = np.count_nonzero(breaks := codes == _NEWLINE)
+    breaks |= codes == ord(mark)
     if quoted := b'"' in data:
         breaks &= ~np.logical_xor.accumulate(codes == ord('"'))
     ends, width = np.flatnonzero(breaks), len(plain)
-    rows = data.count(b"\n")
     if not rows or len(ends) != rows * width or np.any(codes[ends[width - 1 :: width]] != _NEWLINE):
         return None
 
@@ -70,9 +78,17 @@ def plain_rows(
         if data.count(mark) + data.count(b"\n") != rows * plain.sum():
             return None
         data = data.replace(b'"', b"")
-    swap = bytes.maketrans(b",.", b".,") if decimal == "," else bytes(range(256))
-    numbers = plain_numbers(data.translate(swap[: ord(mark)] + b"\n" + swap[ord(mark) + 1 :]))
+    codes = np.frombuffer(data, np.uint8)
+    # Sums of bytes wrap round, and are several times as fast as `translate`.
+    lines = (codes == ord(mark)).view(np.uint8) * np.uint8((_NEWLINE - ord(mark)) % 256)
+    data = np.add(lines, codes, out=lines).tobytes()
+    numbers = plain_numbers(data.translate(_SWAPPED_MARKS) if decimal == "," else data)
     return None if numbers is None else (numbers.reshape(rows, -1), others)
+
+
+def _has_blank_line(data: bytes) -> bool:
+    ends = np.frombuffer(data, np.uint8) == _NEWLINE  # several times as fast as `in`
+    return bool(ends[:1].any() or (ends[1:] & ends[:-1]).any())
 
 
 def _unpadded(data: bytes, mark: bytes, quoted: bool) -> bytes:

@@ -6,6 +6,12 @@ Where the file allows two readings, the user is asked for a flag. Nothing is gue
 import contextlib
 import csv
 import re
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
 
 from .cells import COMMENT, Misread, Row, blocks, is_number, normalised, number, split
 from .grid import Grid
@@ -13,6 +19,9 @@ from .layout import SAMPLE, Layout, find_layout, is_data
 from .plain import plain_rows
 from .source import FileError, Hints, Source
 
+T = TypeVar("T")
+
+_THREADS = 2
 _LONGEST = 4000
 """Characters of a line that suffice to tell its delimiter."""
 
@@ -33,16 +42,35 @@ def read_text(source: Source, hints: Hints) -> Grid:
 
         add(body)
         plain = grid.plain_columns(body)
-        for text in texts:
+
+        def quickly(text: str) -> tuple[str, str, Any]:
+            decimal = grid.decimal or "."
+            return text, decimal, plain_rows(text, delimiter, decimal, plain)
+
+        for text, decimal, quick in _map_ahead(quickly, texts):
             # Until a decimal mark has been met, one that turns up needs a closer look.
             marked = grid.decimal is None and any(m in text for m in {".", ","} - {delimiter})
-            quick = plain_rows(text, delimiter, grid.decimal or ".", plain)
-            if quick and marked and (quick[0] % 1).any():
+            if decimal != (grid.decimal or ".") or (quick and marked and (quick[0] % 1).any()):
                 quick = None
             if not (quick and grid.add_plain(line, plain, *quick)):
                 add(split(_lines(source, text), delimiter, line))
-            line += text.count("\n")
+            line += _count_lines(text)
     return grid
+
+
+def _map_ahead(parse: Callable[[str], T], texts: Iterator[str]) -> Iterator[T]:
+    """`Executor.map` would hold the whole file in memory."""
+    waiting: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for text in texts:
+            waiting.append(pool.submit(parse, text))
+            if len(waiting) > _THREADS:
+                yield waiting.popleft().result()
+        yield from (parsed.result() for parsed in waiting)
+
+
+def _count_lines(text: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 def _lines(source: Source, text: str) -> list[str]:
