@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._support.checks import as_count, as_numbers
@@ -65,7 +66,8 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
         return count(jnp.cumsum(bits == level) <= k - above)
 
     cut = when((above < k) & (level > 0), last_tied_index, jnp.int32(0))
-    return (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
+    mask = (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
+    return checkpoint_name(mask, "largest")  # or reverse mode would search again
 
 
 def positions(mask: Array, width: int) -> tuple[Array, Array]:

@@ -111,8 +111,8 @@ def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first:
 
 
 def _is_worth_keeping(primitive: Any, *_: Any, **__: Any) -> bool:
-    """Products and searches are kept for reverse mode. The rest is cheaper to compute again."""
-    return primitive.name in ("dot_general", "fft", "while", "custom_vmap_call")
+    """Products and named masks are kept for reverse mode. The rest is cheaper to compute again."""
+    return primitive.name in ("dot_general", "fft", "name", "custom_vmap_call")
 
 
 def constant_unless(condition: Array, tree: T) -> T:
