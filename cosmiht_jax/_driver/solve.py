@@ -16,6 +16,8 @@ from .._core.result import Result, Status
 from .._core.solver import Solver, with_harmless_settings
 from .._core.structure import Joint, Structure
 from .._solvers.adaptive.schedule import AdaptiveCoSMIHT, Opening
+from .._solvers.staged import Staged
+from .._support.batching import matrix_by_matrix
 from .._support.checks import as_count, as_key
 from .._support.control import constant_unless
 from .._support.modes import in_usual_modes
@@ -130,7 +132,8 @@ def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Array) ->
 
 @partial(jax.jit, static_argnums=0)
 def _solve_all(plan: Plan, request: Request) -> Result:
-    return over_batch(partial(solve_one, plan), request)
+    run = partial(over_batch, partial(solve_one, plan), request)
+    return matrix_by_matrix(run, request.problem.A) if isinstance(request.solver, Staged) else run()
 
 
 def solve_one(plan: Plan, request: Request) -> Result:

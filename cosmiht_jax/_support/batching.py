@@ -66,6 +66,29 @@ def in_pieces(
     return layout.unflatten(_batched_by(rule, plain)(*arguments))
 
 
+def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
+    """`compute()`. In a `vmap` over `matrix`, one CPU device finishes each member in turn.
+
+    A member's matrix then stays in the cache, and only those that need it pay for a factorisation.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    program, (leaves, layout) = traced.jaxpr, jax.tree.flatten(shapes)
+
+    def run(inputs: list[Array], _: object = None) -> list[Array]:
+        return jax.core.eval_jaxpr(program, inputs)
+
+    def rule(size: int, batched: Any, inputs: list[Array], _: object) -> Any:
+        empty = [jnp.zeros((size, *leaf.shape), leaf.dtype) for leaf in leaves]
+        work = _Work(run, inputs, batched[0], jnp.ones(size, bool), empty)
+        together, flags = partial(work.on, lambda leaf: leaf), [True] * len(empty)
+        if not (size and any(jax.tree.leaves(batched[1]))):
+            return together(), flags
+        on_cpu = partial(_packed, work, 1) if jax.device_count() == 1 else partial(together)
+        return lax.platform_dependent(cpu=on_cpu, default=together), flags
+
+    return layout.unflatten(_batched_by(rule, run)(list(traced.consts), lax.stop_gradient(matrix)))
+
+
 def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:
     """`usual(*rest)`, or `stacked(*rest)` in a `vmap` over `matrix`, and only then is it traced."""
     usual = jax.jit(usual)  # traced once, for a signal and for its batch
