@@ -111,4 +111,4 @@ def raise_if_invalid(request: Request, status: Array) -> None:
 
 
 def highest(status: Array) -> int:
-    return int(np.max(jax.device_get(status if status.is_fully_addressable else jnp.max(status))))
+    return int(np.asarray(status if status.is_fully_addressable else jnp.max(status)).max())

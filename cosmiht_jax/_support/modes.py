@@ -8,6 +8,14 @@ import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_USUAL = {
+    "jax_numpy_dtype_promotion": ("standard",),
+    "jax_numpy_rank_promotion": ("allow",),
+    "jax_transfer_guard_host_to_device": (None, "allow"),
+    "jax_transfer_guard_device_to_device": (None, "allow"),
+    "jax_transfer_guard_device_to_host": (None, "allow"),
+}
+
 
 def in_usual_modes(function: F) -> F:
     """For each way in: public functions, and rules that JAX calls after those have returned.
@@ -17,6 +25,8 @@ def in_usual_modes(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
+        if all(getattr(jax.config, name) in usual for name, usual in _USUAL.items()):
+            return function(*arguments, **options)  # to set them costs a small solve a tenth
         with (
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
