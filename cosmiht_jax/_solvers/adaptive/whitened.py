@@ -35,7 +35,10 @@ _TACTICS = (Tactic(0.6, 0.8), Tactic(0.6, 0.8), Tactic(0.35, 1.0))
 """A bold search passes the hard stretch near the limit of recovery. Where it oscillates, as on
 correlated columns, a slow and exact one follows."""
 _PATIENCE = 15
-"""Steps without a lower noise. Near the limit, shorter waits lose signals that would come."""
+"""Steps without a lower noise. Shorter waits lose signals that would come."""
+_NEAR_LIMIT, _LONG_PATIENCE = 0.4, 80
+"""With more nonzeros than this for each row of a sensing matrix, the noise can stand still for
+dozens of steps and then fall. Elsewhere such a wait only slows signals that are not sparse."""
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
 _NEAR_BEST = 1.5
@@ -133,9 +136,15 @@ class Whitened(Stage):
             sure=sure,
             lowest=lowest,
             stalled=stalled,
-            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= _PATIENCE),
+            ended=matched | ~stable | (level < 10 * FLOOR) | (stalled >= self._patience()),
             stable=stable,
         )
+
+    def _patience(self) -> Array | int:
+        if (whitening := self.scaled.A.whitening) is None:
+            return _PATIENCE
+        near = self.problem.budget > _NEAR_LIMIT * self.problem.A.shape[0]
+        return jnp.where(near & whitening.even, _LONG_PATIENCE, _PATIENCE)
 
     def correct(self, guess: Array, variances: Array) -> Correction:
         if (whitening := self.scaled.A.whitening) is None:
