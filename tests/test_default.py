@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from helpers import error, fit_on, normal, problem, sparse
@@ -122,3 +123,20 @@ def test_a_large_fit_keeps_double_precision(x64):
     A, x, y = problem(0, 900, 1500, 150, complex)
     result = cj.solve(A, y, 150)
     assert result.converged and error(result.x, x) < 1e-13
+
+
+def test_half_of_the_signals_come_back_with_nearly_a_nonzero_for_every_two_rows():
+    rng = np.random.default_rng(0)
+    A, X = normal(rng, (256, 1000)), np.stack([sparse(rng, 1000, 122) for _ in range(30)])
+    X = normal(rng, X.shape) * (X != 0)  # nonzeros of like sizes have a lower limit
+    assert np.mean(error(cj.solve(A, X @ A.T, 122).x, X) < 1e-3) > 0.5
+
+
+def test_a_matrix_for_each_trial_is_not_copied_for_stages_that_few_need():
+    A, X, Y = draw("gaussian")
+    hard = conditioned(A)
+    As = np.float32([A] * 99 + [hard])
+    ys = np.float32([*np.resize(Y, (99, M)), hard @ X[0]])
+    compiled = jax.jit(jax.vmap(lambda A, y: cj.solve(A, y, K).x)).lower(As, ys).compile()
+    assert error(compiled(As, ys), [*np.resize(X, (99, N)), X[0]]).max() < 1e-3
+    assert compiled.memory_analysis().temp_size_in_bytes < As.nbytes / 2
