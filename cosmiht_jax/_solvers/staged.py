@@ -152,6 +152,8 @@ class Staged(Method):
             return lax.cond(anywhere(wanted), run_and_judge, lambda: carry), None
 
         first = (schedule.first, loop.start(problem, view_of(schedule.first)))
+        # Batched from the start, or `vmap` traces every stage twice to find out that it is.
+        first = jax.tree.map(lambda leaf: jnp.where(loop.valid, leaf, leaf), first)
         # Without a checkpoint, reverse mode keeps what every stage needs for every attempt.
         body = jax.checkpoint(attempt, prevent_cse=False)
         (best, progress), _ = lax.scan(body, first, schedule.entries)

@@ -63,7 +63,8 @@ def in_pieces(
         return results, [True] * len(results)
 
     arguments = (needed, list(traced.consts), fallback, lax.stop_gradient(matrix))
-    return layout.unflatten(_batched_by(rule, plain)(*arguments))
+    call = jax.jit(_batched_by(rule, plain))  # batched once, however often the branches around ask
+    return layout.unflatten(call(*arguments))
 
 
 def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
