@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax.core
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .control import anywhere, when
 from .modes import in_usual_modes
+from .programs import opened
 from .pytrees import select
 
 T = TypeVar("T")
@@ -38,11 +39,7 @@ def in_pieces(
     """
     # A batching rule sees only arguments, so what `compute` closes over becomes one.
     traced = jax.make_jaxpr(compute)()
-    program = traced.jaxpr  # without the constants, which would keep tracers alive
-    fallback, layout = jax.tree.flatten(otherwise)
-
-    def run(inputs: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(program, inputs)
+    run, (fallback, layout) = opened(traced), jax.tree.flatten(otherwise)
 
     def plain(needed: Array, inputs: list[Array], fallback: list[Array], _: object) -> Any:
         return when(needed, partial(run, inputs), fallback)
@@ -73,10 +70,7 @@ def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
     A member's matrix then stays in the cache, and only those that need it pay for a factorisation.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    program, (leaves, layout) = traced.jaxpr, jax.tree.flatten(shapes)
-
-    def run(inputs: list[Array], _: object = None) -> list[Array]:
-        return jax.core.eval_jaxpr(program, inputs)
+    run, (leaves, layout) = opened(traced), jax.tree.flatten(shapes)
 
     def rule(size: int, batched: Any, inputs: list[Array], _: object) -> Any:
         empty = [jnp.zeros((size, *leaf.shape), leaf.dtype) for leaf in leaves]
@@ -87,7 +81,8 @@ def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
         on_cpu = partial(_packed, work, 1) if jax.device_count() == 1 else partial(together)
         return lax.platform_dependent(cpu=on_cpu, default=together), flags
 
-    return layout.unflatten(_batched_by(rule, run)(list(traced.consts), lax.stop_gradient(matrix)))
+    call = _batched_by(rule, lambda inputs, _: run(inputs))
+    return layout.unflatten(call(list(traced.consts), lax.stop_gradient(matrix)))
 
 
 def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:

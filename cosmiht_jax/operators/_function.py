@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .._support.modes import in_usual_modes
 from .._support.numerics import all_finite, epsilon, norm
+from .._support.programs import opened
 from .._support.pytrees import is_traced
 from ._base import Operator, as_shape, by_parts, working_dtype
 
@@ -23,13 +23,13 @@ class Function(Operator):
     _leaves = ("constants",)
 
     def __init__(self, traced: Any) -> None:
-        self.program, self.constants = traced.jaxpr, [jnp.asarray(c) for c in traced.consts]
+        self.program, self.constants = opened(traced), [jnp.asarray(c) for c in traced.consts]
         self.dtype = traced.in_avals[0].dtype
         self.real_to_complex = self.dtype.kind != "c" and traced.out_avals[0].dtype.kind == "c"
         self.shape = (traced.out_avals[0].size, traced.in_avals[0].size)
 
     def _call(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program, self.constants, x.astype(self.dtype))[0]
+        return self.program(self.constants, x.astype(self.dtype))[0]
 
     def _transpose(self, r: Array) -> Array:
         # A pullback, since linear_transpose rejects linear functions with custom rules or scans.
