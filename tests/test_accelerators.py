@@ -17,8 +17,6 @@ Y = np.stack([A @ problem(seed, 40, 90, 2 + seed % 9)[1] for seed in range(70)])
 for solver in (cj.AdaptiveCoSMIHT(), cj.CoSMIHT()):
     call = jax.jit(lambda A, Y: cj.solve(A, Y, 10, solver=solver).x)
     text = call.trace(A, Y).lower(lowering_platforms=("cuda",)).as_text()
-    if jax.__version_info__ >= (0, 11):  # its unused values vary, so compare the control flow
-        text = str(sorted(re.findall(r"stablehlo[.](while|scatter|case)", text)))
     found[type(solver).__name__] = hashlib.sha256(text.encode()).hexdigest()
     found.setdefault("fits", (np.linalg.norm(call(A, Y) @ A.T - Y, axis=1) < 1e-3).tolist())
 if jax.device_count() > 1:

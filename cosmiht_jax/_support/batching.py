@@ -55,8 +55,7 @@ def in_pieces(
                 _packed, work, 1 if any(jax.tree.leaves(batched[3])) else pieces.packed
             )
             spread = partial(_spread, work, pieces.spread or size)
-            on_cpu = packed if jax.device_count() == 1 else partial(spread)
-            results = lax.platform_dependent(cpu=on_cpu, default=spread)
+            results = _by_device(packed, spread)
         return results, [True] * len(results)
 
     arguments = (needed, list(traced.consts), fallback, lax.stop_gradient(matrix))
@@ -78,8 +77,7 @@ def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
         together, flags = partial(work.on, lambda leaf: leaf), [True] * len(empty)
         if not (size and any(jax.tree.leaves(batched[1]))):
             return together(), flags
-        on_cpu = partial(_packed, work, 1) if jax.device_count() == 1 else partial(together)
-        return lax.platform_dependent(cpu=on_cpu, default=together), flags
+        return _by_device(partial(_packed, work, 1), together), flags
 
     call = _batched_by(rule, lambda inputs, _: run(inputs))
     return layout.unflatten(call(list(traced.consts), lax.stop_gradient(matrix)))
@@ -96,6 +94,12 @@ def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object,
         return results, jax.tree.map(lambda _: True, results)
 
     return _batched_by(rule, lambda _, *rest: usual(*rest))(lax.stop_gradient(matrix), *rest)
+
+
+def _by_device(on_one_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """The CPU has a branch of its own on any host, so an accelerator's program never varies."""
+    on_cpu = on_one_cpu if jax.device_count() == 1 else elsewhere
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
 def _batched_by(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
@@ -141,7 +145,10 @@ def _packed(work: _Work, piece: int) -> list[Array]:
     size = len(work.needed)
     count = -(-size // piece)
     piece = -(-size // count)
-    queue = jnp.nonzero(work.needed, size=count * piece, fill_value=size)[0].reshape(count, piece)
+    # With `jnp.nonzero` here, newer JAX rewrites the whole program, an accelerator's too.
+    turns = jnp.where(work.needed, jnp.cumsum(work.needed) - 1, count * piece)
+    queue = jnp.full(count * piece, size).at[turns].set(jnp.arange(size), mode="drop")
+    queue = queue.reshape(count, piece)
 
     def one_piece(results: list[Array], members: Array) -> tuple[list[Array], None]:
         # Spare places repeat a member that needs the work, and their results are dropped.
