@@ -39,6 +39,13 @@ def text(tmp_path):
     return load_text
 
 
+def test_numbers_kept_as_text_in_a_workbook_are_read_as_in_a_text_file(tmp_path):
+    typeset = CLEAN.replace("-", "\u2212").replace("1200", "1\u202f200")
+    cells = pd.DataFrame(line.split(",") for line in typeset.splitlines())
+    cells.to_excel(tmp_path / "t.xlsx", header=False, index=False)
+    np.testing.assert_array_equal(load(tmp_path / "t.xlsx"), TABLE)
+
+
 def labelled(table, label):
     return "".join(f"{label.format(i)}{line}\n" for i, line in enumerate(table.splitlines()))
 

@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from .._support.checks import import_extra
-from .cells import Misread, Row, number
+from .cells import Misread, Row, normalised, number
 from .grid import Grid
 from .layout import find_layout
 from .source import FileError, Hints, Source, listed
@@ -66,7 +66,7 @@ def _cell(row: Row, column: int, value: Any, hints: Hints) -> str:
     """The cell as text, with a decimal point."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
-    cell = value.strip()
+    cell = normalised(value).strip()
     point, comma = number(cell, "."), number(cell, ",")
     if comma is None or comma == point:
         return cell
