@@ -58,19 +58,21 @@ def imaging(options: argparse.Namespace) -> None:
 
 
 def growth(options: argparse.Namespace) -> None:
-    header("k_space", "time", "for each pixel", "scratch", "for each pixel")
+    header("k_space", "time", "for each pixel", "in products", "scratch", "for each pixel")
     calls, scratch = {}, {}
+    product = jax.jit(lambda A, y: A.matvec(A.rmatvec(y)))
     for side in (128, 256, 512):
         A, _, y = field.k_space(default_rng(options.seed), field.picture("camera", side))
         arrays = (A, y.astype(np.complex64))
         call = jax.jit(partial(cj.solve, structure=cj.Real())).lower(*arrays).compile()
-        calls[side], scratch[side] = (
-            partial(call, *arrays),
-            call.memory_analysis().temp_size_in_bytes,
-        )
-    for side, time in medians(calls).items():
-        pixels, size = side**2, scratch[side]
-        timing = f"{time:.2f} s", f"{1e6 * time / pixels:.0f} µs"
+        calls[f"solve {side}"] = partial(call, *arrays)
+        calls[f"product {side}"] = partial(product, *jax.device_put(arrays))
+        scratch[side] = call.memory_analysis().temp_size_in_bytes
+    times = medians(calls)
+    for side, size in scratch.items():
+        pixels, time = side**2, times[f"solve {side}"]
+        products = time / times[f"product {side}"]
+        timing = f"{time:.2f} s", f"{1e6 * time / pixels:.0f} µs", f"{products:.0f}"
         row(f"{side}×{side}", *timing, f"{size / 2**20:.0f} MiB", f"{size / pixels:.0f} B")
 
 
