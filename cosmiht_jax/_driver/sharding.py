@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
+from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh, with_automatic_axes
 from ..operators._base import Operator
 from ..operators._stored import Dense
@@ -14,6 +15,7 @@ from ..operators._stored import Dense
 T = TypeVar("T")
 
 
+@leaving_room
 def with_automatic_sharding(compiled: Callable[..., T], plan: Any, request: Any, *more: Any) -> T:
     """Call `compiled(plan, request, *more)`. The results' rows are sharded like those of y."""
     if explicit_mesh(request) is None:
