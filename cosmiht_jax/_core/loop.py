@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from .._linalg.threshold import count
 from .._support.control import constant_unless, scan_while
@@ -92,7 +93,8 @@ class Loop:
             view, iterations = iteration.view(state), old.iterations + 1
             new, sound = old._replace(iterations=iterations), going
             if iteration.verdict is not None:
-                status = iteration.verdict(old.x, view)
+                # Named, or reverse mode would keep the whole state to reach the verdict again.
+                status = checkpoint_name(iteration.verdict(old.x, view), "verdict")
                 lock_in = jnp.where(_support_changed(old.x, view.x), iterations, old.lock_in)
                 new = new._replace(x=view.x, lock_in=lock_in)
                 sound = going & (status != Status.DIVERGED.value)
