@@ -1,5 +1,6 @@
 """Whitened search: for matrices whose columns are correlated or badly conditioned."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -79,6 +80,8 @@ class _State(NamedTuple):
 
 
 class Whitened(Stage):
+    correct: Callable[[Array, Array], Correction]
+
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.problem = scaled, scaled.searching
         self.pieces = Pieces(max(2**15 // scaled.unit.A.shape[1], Stage.pieces.packed))
@@ -87,7 +90,13 @@ class Whitened(Stage):
         return best.coding | (variant != BOLD_AFTER_CODING)
 
     def prepared(self) -> "Whitened":
-        return Whitened(self.scaled.whitened())
+        stage = Whitened(self.scaled.whitened())
+        # Built here, since the compiler does not lift its work on A out of the steps.
+        if (whitening := stage.scaled.A.whitening) is None:
+            stage.correct = implicit_correction(self.problem)
+        else:
+            stage.correct = stored_correction(whitening, self.scaled.unit.y)
+        return stage
 
     def start(self, best: Best, variant: Array) -> _State:
         problem = self.problem
@@ -145,11 +154,6 @@ class Whitened(Stage):
             return _PATIENCE
         near = self.problem.budget > _NEAR_LIMIT * self.problem.A.shape[0]
         return jnp.where(near & whitening.even, _LONG_PATIENCE, _PATIENCE)
-
-    def correct(self, guess: Array, variances: Array) -> Correction:
-        if (whitening := self.scaled.A.whitening) is None:
-            return implicit_correction(self.problem)(guess, variances)
-        return stored_correction(whitening, self.scaled.unit.y)(guess, variances)
 
     def candidate(self, state: _State) -> Candidate:
         whitening = self.scaled.A.whitening
