@@ -88,7 +88,8 @@ def single(dtype: Any) -> Any:
 
 
 def condition(A: Operator, dtype: Any) -> Conditioning:
-    A = stored_if_small(A, dtype)
+    # If the caller's `jit` closes over A, the compiler would spend seconds on folding this work.
+    A = stored_if_small(lax.optimization_barrier(A), dtype)
     norms = column_norms(A, dtype)
     scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
     if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:
