@@ -33,6 +33,9 @@ _NOT_SPARSE = 0.01
 more sparse signals in a hundred, and takes five times as long over the patches of a picture."""
 _QUIET = 1.5
 """No other unit may match the residual better than this times chance. At 1, noise often does."""
+_QUIET_AFTER_SWAPS, _TRIFLE = 2, 1 / 8
+"""Noise passes the first bound once in a thousand fits, and a whole batch would wait for that one.
+In few rows a missing column can hide below the second, so it must be a trifle of ‖r‖² too."""
 _GAP = 2
 """With few entries, the weakest must exceed the best other unit by this, or a swap may gain."""
 
@@ -43,8 +46,15 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
     Without `fully`, a fit that needs a factorisation is left in doubt, which saves compiling one.
     """
     structure, (m, n), scale = problem.structure, problem.A.shape, A.scale
-    support = _strongest(problem, candidate.z)
-    x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted, fully)
+    # In a tall table of features a residual is normal, and says nothing of the support.
+    twins = candidate.twins | best.twins
+    trusted = (candidate.trusted | best.trusted) & (m < n) & ~twins
+    sensing = candidate.greedy & trusted & (problem.budget > FEW)
+    second_look = sensing & ~candidate.coherent & (best.verdict == NEARLY)
+
+    # A batch that is large enough for a Gram matrix gains more from speed than from short code.
+    support = _strongest(problem, candidate.z) if A.gram is None else problem.select(candidate.z)
+    x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted | second_look, fully)
     x, rounding = divide(x, scale), epsilon(r.dtype)
     exact = solved & (energy(r) <= (EXACT_ROUNDINGS * rounding) ** 2)
     suspect = ~exact & is_suspect(problem, scale, x)
@@ -57,18 +67,14 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
     spare = structure.spread(structure.pool(abs2(x)) <= jnp.where(exact, (2 * rounding) ** 2, 0))
     x, misfit = jnp.where(spare, 0, x), energy(r)
 
-    # In a tall table of features a residual is normal, and says nothing of the support.
-    twins = candidate.twins | best.twins
-    trusted = (candidate.trusted | best.trusted) & (m < n) & ~twins
     verdict = when(
         trusted & solved & ~exact & ~suspect,
-        lambda: _verify(problem, x, problem.adjoint(r) * scale, misfit),
+        lambda: _verify(problem, x, problem.adjoint(r) * scale, misfit, second_look),
         jnp.where(exact, VERIFIED, DOUBTFUL).astype(jnp.int32),
     )
     coded = best.coding & candidate.greedy & solved & ~suspect & (misfit > _NOT_SPARSE)
     verdict = jnp.where(coded, VERIFIED, verdict)
-    margin = jnp.where(candidate.greedy & trusted & (problem.budget > FEW), _DECISIVE, 1)
-    margin *= jnp.where(solved, 1, _UNSETTLED)
+    margin = jnp.where(sensing, _DECISIVE, 1) * jnp.where(solved, 1, _UNSETTLED)
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
     slack = EXACT_ROUNDINGS * rounding * (jnp.sqrt(best.misfit) + rounding)
     better = misfit <= margin * best.misfit + jnp.where(best.solved, 0, slack)
@@ -80,6 +86,8 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
         )
         better |= (tamer | candidate.preferred) & (misfit <= best.bound)
     best = best._replace(
+        # Swaps that gain too little to be taken, and end in noise, confirm their start.
+        verdict=jnp.where(second_look & (verdict == VERIFIED), VERIFIED, best.verdict),
         latest=column_mask(x),
         trusted=trusted,
         coherent=best.coherent | candidate.coherent,
@@ -101,7 +109,7 @@ def _strongest(problem: Problem, z: Array) -> Array:
     return problem.structure.spread(when(count(scores > 0) > problem.budget, ranked, scores > 0))
 
 
-def _verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
+def _verify(problem: Problem, x: Array, match: Array, misfit: Array, swapped: Array) -> Array:
     """Judge an inexact fit: x should stand above the residual, and that should look like noise."""
     structure, (m, n) = problem.structure, problem.A.shape
     sizes = structure.pool(jnp.ones(x.shape, misfit.dtype))
@@ -114,5 +122,8 @@ def _verify(problem: Problem, x: Array, match: Array, misfit: Array) -> Array:
     strong = count(inside * left > _STRONG * chance)
     strong = problem.real(strong) >= _STRONG_SHARE * problem.real(problem.budget)
     gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > _GAP * jnp.max(outside)
-    verified = jnp.all(outside < _QUIET * chance) & (gap | (problem.budget > FEW))
+    lenient = jnp.where(swapped, jnp.minimum(_QUIET_AFTER_SWAPS * chance, _TRIFLE * misfit), 0)
+    verified = jnp.all(outside < jnp.maximum(_QUIET * chance, lenient)) & (
+        gap | (problem.budget > FEW)
+    )
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

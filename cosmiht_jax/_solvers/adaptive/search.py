@@ -23,6 +23,8 @@ _FALL = 0.98
 """A smaller fall of the noise counts as a stall. The slowest passages that end well are faster."""
 _LOW, _PATIENCE_IF_LOW, _PATIENCE = 3e-3, 2, 6
 """Far below the signal a stall is the noise in y. Nearer, it may be a slow passage."""
+_QUICK, _SMALL_FALL = 0.3, 0.9
+"""A step leaves about β of the error. Below this β, one small fall already shows the noise in y."""
 
 
 class _State(NamedTuple):
@@ -81,7 +83,9 @@ class Search(Regrouped):
         size = count(sure)
         complete = stable & (size == problem.budget) & (noise < CLEAR * signal)
         lowest, stalled = track_stall(noise, old.lowest, old.stalled)
-        patience = jnp.where(noise < _LOW * signal, _PATIENCE_IF_LOW, _PATIENCE)
+        braked = (old.beta < _QUICK) & (noise >= _SMALL_FALL * old.lowest)
+        floored = (noise < _LOW * signal) & (braked | (stalled >= _PATIENCE_IF_LOW))
+        floored |= noise < 10 * FLOOR * signal
         return _State(
             z=select(stable, z, old.z),
             r=r,
@@ -90,7 +94,7 @@ class Search(Regrouped):
             complete=complete,
             lowest=lowest,
             stalled=stalled,
-            ended=complete | ~stable | (noise < 10 * FLOOR * signal) | (stalled >= patience),
+            ended=complete | ~stable | floored | (stalled >= _PATIENCE),
             stable=stable,
         )
 
