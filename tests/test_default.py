@@ -1,6 +1,7 @@
 """What the default solver recovers, on small forms of the benchmark's problems."""
 
 import itertools
+import re
 
 import jax
 import numpy as np
@@ -140,3 +141,36 @@ def test_a_matrix_for_each_trial_is_not_copied_for_stages_that_few_need():
     compiled = jax.jit(jax.vmap(lambda A, y: cj.solve(A, y, K).x)).lower(As, ys).compile()
     assert error(compiled(As, ys), [*np.resize(X, (99, N)), X[0]]).max() < 1e-3
     assert compiled.memory_analysis().temp_size_in_bytes < As.nbytes / 2
+
+
+def test_noise_costs_a_quick_search_under_one_step_and_little_accuracy():
+    rng = np.random.default_rng(0)
+    A, X = normal(rng, (256, 1000)), np.stack([sparse(rng, 1000, 40) for _ in range(20)])
+    X = normal(rng, X.shape) * (X != 0)  # with entries that the noise hides
+    Y = X @ A.T
+    noisy = Y + 0.03 * Y.std() * normal(rng, Y.shape)
+    found = cj.solve(A, noisy, 40)
+    assert np.mean(found.iterations) < np.mean(cj.solve(A, Y, 40).iterations) + 1
+    oracle = np.stack([fit_on(A, y, x != 0) for x, y in zip(X, noisy, strict=True)])
+    assert np.median(error(found.x, X)) < 1.5 * np.median(error(oracle, X))
+
+
+@pytest.mark.parametrize(("share", "searches_on"), [(0.10, False), (0.25, True)])
+def test_swaps_confirm_a_fit_whose_noise_leans_a_little_on_one_column(share, searches_on):
+    rng = np.random.default_rng(0)
+    A, x = normal(rng, (256, 1000)), np.r_[rng.choice([-1.0, 1.0], 40), np.zeros(960)]
+    A /= np.linalg.norm(A, axis=0)
+    # The last two are outside the span of the support: one along column 40, and one at random.
+    Q = np.linalg.qr(np.c_[A[:, :41], normal(rng, 256)])[0]
+    lean = share / (Q[:, 40] @ A[:, 40]) ** 2
+    y = A @ x + 0.1 * (lean**0.5 * Q[:, 40] + (1 - lean) ** 0.5 * Q[:, 41])
+    found = cj.solve(A, y, 40)
+    assert found.converged and error(found.x, x) < 1e-5
+    assert (found.iterations > 12) == searches_on
+
+
+def test_the_compiler_does_not_whiten_a_matrix_that_jit_closes_over():
+    A, _, y = problem(m=61)
+    text = jax.jit(lambda y: cj.solve(A, y).x).lower(y).compile().as_text()
+    assert re.search(r"f32\[61,150\]\S* constant", text)
+    assert not re.search(r"f32\[61,61\]\S* constant", text)

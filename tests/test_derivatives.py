@@ -138,3 +138,15 @@ def test_gradients_need_little_memory():
         scratch(solver=cj.CoSMIHT(), gradient="implicit", max_iterations=n) for n in (10, 10_000)
     )
     assert long <= 1.01 * short
+
+
+def test_a_short_run_keeps_about_one_x_for_each_step_of_reverse_mode():
+    A, Y = jnp.ones((16, 1000), jnp.float32), jnp.ones((64, 16), jnp.float32)
+
+    def kept(steps):
+        def loss(A, Y):
+            return cj.solve(A, Y, 4, solver=cj.MIHT(), max_iterations=steps, rtol=0).x.sum()
+
+        return jax.jit(jax.grad(loss)).lower(A, Y).compile().memory_analysis().temp_size_in_bytes
+
+    assert (kept(30) - kept(10)) / 20 < 2 * (64 * 1000 * 4)
