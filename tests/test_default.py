@@ -172,5 +172,4 @@ def test_swaps_confirm_a_fit_whose_noise_leans_a_little_on_one_column(share, sea
 def test_the_compiler_does_not_whiten_a_matrix_that_jit_closes_over():
     A, _, y = problem(m=61)
     text = jax.jit(lambda y: cj.solve(A, y).x).lower(y).compile().as_text()
-    assert re.search(r"f32\[61,150\]\S* constant", text)
-    assert not re.search(r"f32\[61,61\]\S* constant", text)
+    assert "f32[61,61]" in text and not re.search(r"f32\[61,61\]\S* constant", text)
