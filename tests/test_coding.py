@@ -56,3 +56,18 @@ def test_the_dictionary_gets_the_gradient_of_the_fits():
         for h in (1e-6, -1e-6)
     )
     assert np.sum(slope * dA) == pytest.approx((high - low) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", [cj.OMP(), cj.OMP(2.0)], ids=["k columns", "to a bound"])
+def test_the_residual_norm_is_that_of_x_and_has_its_derivative(solver):
+    # The last signals need a pair of columns that the Gram matrix cannot tell apart.
+    close = np.c_[A, A[:, 0] + 1e-6 * A[:, 1]] * np.arange(1, 98)
+    signals = np.r_[Y[:50], np.zeros((1, 32)), 1e7 * (close[:, 96] / 97 - close[:, 0])[None]]
+
+    def norms(A):
+        result = cj.solve(A, signals, 12, solver=solver)
+        return result.residual_norm, jax.numpy.linalg.norm(signals - result.x @ A.T, axis=1)
+
+    values, slopes = jax.jvp(norms, (close,), (normal(np.random.default_rng(1), close.shape),))
+    np.testing.assert_allclose(*values, atol=1e-7)
+    np.testing.assert_allclose(slopes[0][:50], slopes[1][:50], rtol=1e-7)

@@ -28,6 +28,8 @@ class Progress(NamedTuple):
     rows: Any = None
     previous: Array | None = None
     """The x before this one, kept only for the history."""
+    residual: Array | None = None
+    """‖y − Ax‖ at the end, from a solver that has it without a product. It has no derivative."""
 
 
 class Iteration(NamedTuple):

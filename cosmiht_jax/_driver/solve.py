@@ -21,7 +21,7 @@ from .._support.batching import matrix_by_matrix
 from .._support.checks import as_count, as_key
 from .._support.control import constant_unless
 from .._support.modes import in_usual_modes
-from .._support.numerics import all_finite, norm
+from .._support.numerics import all_finite, norm, with_derivative_of
 from .._support.pytrees import is_traced
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
 from .request import Request, highest, make_request, raise_if_invalid, validity
@@ -153,6 +153,8 @@ def solve_one(plan: Plan, request: Request) -> Result:
 
     x, r = progress.x, problem.residual(progress.x)
     residual = norm(r, axis=-1)
+    if progress.residual is not None:
+        residual = with_derivative_of(residual, progress.residual)
     at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
     status = status_of(
         converged=(progress.status == Status.CONVERGED.value) & at_rest,

@@ -17,7 +17,7 @@ from .._core.structure import Real, Structure
 from .._linalg.threshold import positions
 from .._support.batching import Pieces, in_pieces
 from .._support.control import when
-from .._support.numerics import divide, energy, epsilon, matmul, norm
+from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
 from ..operators._stored import Dense
 
 _MOST_SLOTS, _MOST_COLUMNS = 32, 2048
@@ -87,12 +87,14 @@ def code(
     status = jnp.where(loop.valid, status_of(converged=state.complete), progress.status)
     x = state.x * _take(atoms.scale, state.slots) * size
     count = jnp.sum(state.x != 0, dtype=jnp.int32)
-    found = (state.slots, progress._replace(x=x, status=status, lock_in=count))
+    residual = jnp.where(all_finite(x), size * sqrt(state.misfit), jnp.nan)
+    found = (state.slots, progress._replace(x=x, status=status, lock_in=count, residual=residual))
 
     def again() -> tuple[Array, Progress]:
         progress = careful()
         slots, used = positions(progress.x != 0, k)
-        return slots, progress._replace(x=jnp.where(used, progress.x[slots], 0))
+        x, residual = jnp.where(used, progress.x[slots], 0), norm(problem.residual(progress.x))
+        return slots, progress._replace(x=x, residual=residual)
 
     slots, progress = in_pieces(
         state.doubtful, again, found, matrix=problem.A, pieces=Pieces(64, 64)
@@ -157,6 +159,7 @@ def _fill(
     # One step of refinement wins back the digits that the Gram matrix lost.
     slope = matmul(last.factor, matmul(_take(atoms.rows, last.slots), residual(last)))
     last = last._replace(x=last.x + matmul(slope, last.factor))
+    last = last._replace(misfit=energy(residual(last)))
     return _widened(last, width, factor=width < problem.k), progress
 
 

@@ -78,6 +78,15 @@ def norm(z: Array, axis: int | None = None) -> Array:
     return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(z * (1 / peak)), axis=axis))
 
 
+@jax.custom_jvp
+def with_derivative_of(formula: Array, value: Array) -> Array:
+    """`value`, which is `formula` found more cheaply. Only a derivative computes the formula."""
+    return value
+
+
+with_derivative_of.defjvps(lambda change, *_: change, None)
+
+
 def all_finite(tree: object) -> Array:
     checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return jnp.all(jnp.array(checks, dtype=bool))
