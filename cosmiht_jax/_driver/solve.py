@@ -102,8 +102,8 @@ def solve_request(
 ) -> Result:
     # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
     alone = not (plan.history or request.problem.is_batch or is_traced(request))
-    sparse = 2 * request.problem.width() <= request.problem.A.shape[0]
-    if may_be_easy and alone and sparse and type(request.solver) is AdaptiveCoSMIHT:
+    default = type(request.solver) is AdaptiveCoSMIHT
+    if may_be_easy and alone and default and Opening.suits(request.problem):
         result = with_automatic_sharding(_solve_all, plan, request._replace(solver=Opening()))
         if not is_traced(result.status) and highest(result.status) == Status.CONVERGED:
             return result

@@ -78,6 +78,12 @@ class AdaptiveCoSMIHT(Staged):
 class Opening(AdaptiveCoSMIHT):
     """The default solver up to its first verdict, which takes a third as long to compile."""
 
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Whether it may suffice. In wavelets x is mostly a picture, which is never sparse."""
+        pictured = any(layout.levels for layout in problem.A.layouts() or ())
+        return 2 * problem.width() <= problem.A.shape[0] and not pictured
+
     def schedule_for(self, problem: Problem, x0: Array | None) -> Schedule:
         return _Attempts(problem, x0, escalates=False)
 
