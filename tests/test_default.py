@@ -173,3 +173,23 @@ def test_the_compiler_does_not_whiten_a_matrix_that_jit_closes_over():
     A, _, y = problem(m=61)
     text = jax.jit(lambda y: cj.solve(A, y).x).lower(y).compile().as_text()
     assert "f32[61,61]" in text and not re.search(r"f32\[61,61\]\S* constant", text)
+
+
+@pytest.mark.parametrize(("cosine", "searches_on"), [(0.78, False), (0.97, True)])
+def test_only_close_pairs_of_columns_forbid_verifying_a_noisy_fit(cosine, searches_on):
+    rng = np.random.default_rng(0)
+    A, x = normal(rng, (256, 1000)), np.r_[np.zeros(960), rng.choice([-1.0, 1.0], 40)]
+    A[:, :20] = cosine * A[:, 20:40] + (1 - cosine**2) ** 0.5 * A[:, :20]
+    A += 1  # which sends the signal on to the whitened search
+    y = A @ x + 0.1 * normal(rng, 256)
+    found = cj.solve(A, y, 40)
+    assert found.converged and error(found.x, fit_on(A, y, x != 0)) < 1e-4
+    assert (found.iterations > 60) == searches_on
+
+
+def test_a_picture_compiles_one_program(caplog):
+    rng = np.random.default_rng(0)
+    A = cj.operators.Subsample(rng.permutation(64)[:30], 64) @ cj.operators.Wavelet(64, "haar").H
+    with jax.log_compiles():
+        cj.solve(A, normal(rng, 30), 5)
+    assert len(re.findall(r"Compiling \S*_solve_all", caplog.text)) == 1

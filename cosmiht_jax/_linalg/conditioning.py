@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.control import when
-from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
+from .._support.numerics import abs2, divide, epsilon, matmul, real_dtype, sqrt
 from ..operators._algebra import Product
 from ..operators._base import Operator
 from ..operators._diagonal import Diagonal
@@ -22,6 +22,8 @@ _TWIN, _SURE_TWIN = 0.7, 0.9
 reaches that too, and then a higher one is asked, up to the second."""
 _REDUNDANT, _CLOSE = 5, 0.85
 """With up to so many columns a row, as in a dictionary for coding, only such twins mislead."""
+_STRAYS = 0.1
+"""So small a share of twins, none of them sure, is chance."""
 _SAMPLE = 128
 """Columns that are compared with all the others."""
 _OVERLAP = 1e-3
@@ -43,6 +45,8 @@ class Whitening(NamedTuple):
     """The share of the columns that are nearly equal to another."""
     crowded: Array
     """Whether so many are, and so nearly, that greedy searches go astray."""
+    distinct: Array
+    """Whether none is, but for the few loose pairs that chance makes where few rows are strong."""
 
 
 class Conditioning(NamedTuple):
@@ -102,6 +106,7 @@ def _rounded(matrix: Array, scale: Array) -> Array:
     return (matrix * scale).astype(single(matrix.dtype))
 
 
+@jax.jit  # traced once for all the stages that need it
 def _whiten(matrix: Array, scale: Array) -> Whitening:
     """An SVD by way of the smaller Gram matrix, which is faster and leaves a sharded A in place."""
     unit = lax.stop_gradient(matrix * scale)
@@ -109,12 +114,12 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
         basis, square = jnp.linalg.qr(unit)
         found = _whiten(square, jnp.ones_like(scale))
         return found._replace(left=matmul(found.left, basis.conj().T))
-    left = jnp.linalg.eigh(matmul(unit, unit.conj().T))[1].conj().T
+    left = jnp.linalg.eigh(matmul(unit, unit.conj().T), symmetrize_input=False)[1].conj().T
     rows = matmul(left, unit)
     twins = _twins(rows[:-1])  # without the strongest row, which is often a common offset
-    values = norm(rows, axis=1)
+    values = _lengths(rows, 1)
     # What is left of a dependent row is rounding, and must not be blown up.
-    rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), norm(unit, axis=1))
+    rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), _lengths(unit, 1))
     gain = jnp.where(values > rounding, divide(1, values), 0)
     rows = rows * gain[:, None]
 
@@ -122,7 +127,7 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
     overlap = matmul(rows, rows.conj().T)
 
     def separate() -> tuple[Array, Array]:
-        squares, vectors = jnp.linalg.eigh(overlap)
+        squares, vectors = jnp.linalg.eigh(overlap, symmetrize_input=False)
         roots = jnp.where(squares > _OVERLAP, sqrt(squares), 0)
         orthonormal = matmul((vectors * divide(1, roots)).conj().T, rows)
         U, singular, Vh = jnp.linalg.svd(values[:, None] * vectors * roots)
@@ -137,11 +142,16 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
     return Whitening(left, rows, jnp.sum(abs2(left), axis=1), even, *twins)
 
 
-def _twins(matrix: Array) -> tuple[Array, Array]:
+def _lengths(matrix: Array, axis: int) -> Array:
+    """Of unit columns, or of mixtures of their rows, whose squares cannot overflow."""
+    return jnp.sqrt(jnp.sum(abs2(matrix), axis=axis))
+
+
+def _twins(matrix: Array) -> tuple[Array, Array, Array]:
     n = matrix.shape[1]
     if not matrix.size:
-        return jnp.zeros((), real_dtype(matrix.dtype)), jnp.bool_(False)
-    unit = matrix * divide(1, norm(matrix, axis=0))
+        return jnp.zeros((), real_dtype(matrix.dtype)), jnp.bool_(False), jnp.bool_(True)
+    unit = matrix * divide(1, _lengths(matrix, 0))
     sample = np.arange(0, n, -(-n // _SAMPLE) | 1)
     cosines = abs2(matmul(unit[:, sample].conj().T, unit))
     cosines = jnp.where(sample[:, None] == jnp.arange(n), 0, cosines)
@@ -149,7 +159,9 @@ def _twins(matrix: Array) -> tuple[Array, Array]:
     least = min(max(chance, _TWIN**2), _SURE_TWIN**2)
     nearest = jnp.max(cosines, axis=1)
     close = least if n > _REDUNDANT * len(matrix) else max(least, _CLOSE**2)
-    return jnp.mean(nearest > least, dtype=cosines.dtype), jnp.mean(nearest > close) > 0.5
+    share = jnp.mean(nearest > least, dtype=cosines.dtype)
+    distinct = (share < _STRAYS) & (jnp.max(nearest) <= _SURE_TWIN**2)
+    return share, jnp.mean(nearest > close) > 0.5, distinct
 
 
 @partial(jax.jit, static_argnums=1)

@@ -59,6 +59,10 @@ class Correction(NamedTuple):
     variances: Array
 
 
+Corrector = Callable[[Array, Array], Correction]
+"""From a guess and the last variances."""
+
+
 class _State(NamedTuple):
     tactic: Tactic
     z: Array
@@ -80,7 +84,7 @@ class _State(NamedTuple):
 
 
 class Whitened(Stage):
-    correct: Callable[[Array, Array], Correction]
+    correct: Corrector
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, self.problem = scaled, scaled.searching
@@ -152,7 +156,8 @@ class Whitened(Stage):
     def _patience(self) -> Array | int:
         if (whitening := self.scaled.A.whitening) is None:
             return _PATIENCE
-        near = self.problem.budget > _NEAR_LIMIT * self.problem.A.shape[0]
+        m, n = self.problem.A.shape
+        near = self.problem.budget > _NEAR_LIMIT * m * (self.problem.structure.units(n) / n)
         return jnp.where(near & whitening.even, _LONG_PATIENCE, _PATIENCE)
 
     def candidate(self, state: _State) -> Candidate:
@@ -160,11 +165,11 @@ class Whitened(Stage):
         z = state.z.astype(self.scaled.unit.y.dtype)
         if whitening is None:  # a few steps of whitening prove nothing about the columns
             return Candidate.of(z)
-        trusted = state.stable & whitening.even & (whitening.twins == 0)
+        trusted = state.stable & whitening.even & whitening.distinct
         return Candidate.of(z, trusted=trusted, twins=whitening.crowded, coding=self._is_coding())
 
 
-def stored_correction(whitening: Whitening, y: Array) -> Any:
+def stored_correction(whitening: Whitening, y: Array) -> Corrector:
     """Corrections for a stored matrix, which trust each row only as far as the noise allows."""
     rows = Dense(whitening.rows.astype(single(whitening.rows.dtype)))
     gain = whitening.noise_gain.astype(jnp.float32)
@@ -199,7 +204,7 @@ def _fit_variances(power: Array, shapes: Array, variances: Array) -> Array:
     return lax.fori_loop(0, _NOISE_FITS, improve, jnp.where(variances[0] > 0, variances, first))
 
 
-def implicit_correction(problem: Problem) -> Any:
+def implicit_correction(problem: Problem) -> Corrector:
     """Corrections for an operator, which is whitened by a few conjugate-gradient steps."""
     m, n = problem.A.shape
     share = min(m / n, 1.0)
