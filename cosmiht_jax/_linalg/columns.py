@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
+from .._support.indexing import scatter, take
 from .._support.numerics import divide, energy, epsilon, matmul, norm, real_dtype
 from .._support.pytrees import pytree
 from ..operators._base import Operator
@@ -46,15 +47,14 @@ class Columns:
                 indices
             )
         else:
-            block = operator.transposed.at[indices].get(mode="promise_in_bounds")
+            block = take(operator.transposed, indices)
         return Columns(operator, indices, used, block)
 
     def gather(self, x: Array) -> Array:
-        return jnp.where(self.used, x[..., self.indices], 0)
+        return jnp.where(self.used, take(x, self.indices, -1), 0)
 
     def scatter(self, c: Array) -> Array:
-        x = jnp.zeros((*c.shape[:-1], self.operator.shape[1]), c.dtype)
-        return x.at[..., self.indices].add(jnp.where(self.used, c, 0))
+        return scatter(jnp.where(self.used, c, 0), self.indices, self.operator.shape[1])
 
     def forward(self, c: Array) -> Array:
         if self.block is None:

@@ -88,13 +88,15 @@ class Neighbours(NamedTuple):
 
 
 def _both_sides(values: Array, band: Array, axis: int, missing: Array | int) -> Array:
-    place = lax.broadcasted_iota(jnp.int32, values.shape, axis)
+    # Slices of a padded grid compile to fewer kernels than `roll`. No band has the number −1.
+    widths, n = [(int(i == axis),) * 2 for i in range(values.ndim)], values.shape[axis]
+    padded = jnp.pad(values, widths), jnp.pad(band, widths, constant_values=-1)
 
-    def side(shift: int, edge: int) -> Array:
-        inside = (jnp.roll(band, shift, axis) == band) & (place != edge)
-        return jnp.where(inside, jnp.roll(values, shift, axis), missing)
+    def side(first: int) -> Array:
+        theirs, their_band = (lax.slice_in_dim(p, first, first + n, axis=axis) for p in padded)
+        return jnp.where(their_band == band, theirs, missing)
 
-    return side(1, 0) + side(-1, values.shape[axis] - 1)
+    return side(0) + side(2)
 
 
 def _subbands(grid: tuple[int, ...], levels: int) -> tuple[Array, ...]:

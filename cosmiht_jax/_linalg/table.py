@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 
+from .._support.indexing import put, scatter, take, take_or_zero
 from .._support.numerics import abs2, energy, epsilon, matmul, times
 from .._support.pytrees import zeros_like_result
 from ..operators._base import Operator
@@ -28,17 +30,17 @@ class Table(NamedTuple):
     @staticmethod
     def of(A: Operator, scale: Array, y: Array, indices: Array) -> "Table":
         """Of an operator it takes a factor of the Gram matrix, which has no axis of length M."""
-        y, scale = jnp.atleast_2d(y), scale.at[indices].get(mode="fill", fill_value=0)
+        y, scale = jnp.atleast_2d(y), take_or_zero(scale, indices)
         if isinstance(A, Dense):
-            matrix = jnp.take(A.matrix, indices, axis=1, mode="clip")
+            matrix = take(A.matrix, indices, 1)
             return Table(times(matrix, scale[None]).astype(y.dtype), y, indices, 0 * energy(y))
 
         def overlaps(r: Array) -> Array:
-            return times(A.rmatvec(r).at[indices].get(mode="clip"), scale).astype(y.dtype)
+            return times(take(A.rmatvec(r), indices), scale).astype(y.dtype)
 
         def row(place: Array) -> Array:
-            column = (
-                jnp.zeros(A.shape[1], y.dtype).at[indices[place]].set(scale[place].astype(y.dtype))
+            column = put(
+                jnp.zeros(A.shape[1], y.dtype), indices[place], scale[place].astype(y.dtype)
             )
             return overlaps(A.matvec(column))
 
@@ -59,8 +61,8 @@ class Table(NamedTuple):
 
     def scatter(self, values: Array, like: Array) -> Array:
         """Rows of values for the table's columns, as an x of the larger problem."""
-        x = jnp.zeros_like(jnp.atleast_2d(like)).at[:, self.indices].add(values, mode="drop")
-        return x.reshape(like.shape)
+        x = scatter(values.astype(like.dtype), self.indices, like.shape[-1])
+        return x[0] if like.ndim == 1 else jnp.broadcast_to(x, like.shape)
 
 
 class Regression(NamedTuple):
@@ -77,16 +79,20 @@ def eliminate(table: Table, used: Array, worst: Callable[[Regression], Array]) -
     Each fit is a new QR factorisation. An update would keep the rounding of the worst of them.
     """
     width, dtype = len(used), table.y.dtype
+    # Constants from NumPy need no compiling.
+    identity = np.eye(width, width + len(table.y), dtype=dtype)
+    upper = np.triu(np.ones(table.y.T.shape, bool))
 
     def fit(used: Array) -> Regression:
-        ridge = jnp.diag(jnp.where(used, 10 * epsilon(dtype), 1).astype(dtype))
-        below = jnp.concatenate([ridge, jnp.zeros((width, len(table.y)), dtype)], axis=1)
+        below = jnp.where(used[:, None], 10 * epsilon(dtype) * identity, identity)
         above = jnp.concatenate([jnp.where(used[None], table.matrix, 0), table.y.T], axis=1)
-        R = jnp.linalg.qr(jnp.concatenate([above, below]), mode="r")
-        inverse = jax.scipy.linalg.solve_triangular(R[:width, :width], jnp.eye(width, dtype=dtype))
+        # Below its diagonal R holds the reflectors, which nothing here reads.
+        R = jnp.linalg.qr(jnp.concatenate([above, below]), mode="raw")[0].T
+        inverse = jax.scipy.linalg.solve_triangular(R[:width, :width], identity[:, :width])
         coefficients = jnp.where(used[None], matmul(inverse, R[:width, width:]).T, 0)
         losses = jnp.sum(abs2(coefficients), axis=0) / jnp.sum(abs2(inverse), axis=1)
-        return Regression(used, coefficients, losses, energy(R[width:, width:]) + table.rest)
+        left = jnp.where(upper, R[width:, width:], 0)
+        return Regression(used, coefficients, losses, energy(left) + table.rest)
 
     def step(old: tuple[Array, Regression]) -> tuple[Array, Regression]:
         new = fit(old[0])

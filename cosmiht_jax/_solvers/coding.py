@@ -17,6 +17,7 @@ from .._core.structure import Real, Structure
 from .._linalg.threshold import positions
 from .._support.batching import Pieces, in_pieces
 from .._support.control import when
+from .._support.indexing import scatter, take
 from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
 from ..operators._stored import Dense
 
@@ -85,7 +86,7 @@ def code(
         state, progress = in_pieces(needed, run, first, matrix=problem.A, pieces=_PIECES)
 
     status = jnp.where(loop.valid, status_of(converged=state.complete), progress.status)
-    x = state.x * _take(atoms.scale, state.slots) * size
+    x = state.x * take(atoms.scale, state.slots) * size
     count = jnp.sum(state.x != 0, dtype=jnp.int32)
     residual = jnp.where(all_finite(x), size * sqrt(state.misfit), jnp.nan)
     found = (state.slots, progress._replace(x=x, status=status, lock_in=count, residual=residual))
@@ -99,7 +100,7 @@ def code(
     slots, progress = in_pieces(
         state.doubtful, again, found, matrix=problem.A, pieces=Pieces(64, 64)
     )
-    return progress._replace(x=problem.zeros().at[slots].add(progress.x, mode="promise_in_bounds"))
+    return progress._replace(x=scatter(progress.x, slots, problem.A.shape[1]))
 
 
 def _widened(old: _Code, width: int, factor: bool = True) -> _Code:
@@ -123,14 +124,14 @@ def _fill(
     places, n = jnp.arange(width, dtype=jnp.int32), len(overlaps)
 
     def residual(code: _Code) -> Array:
-        return y - matmul(code.x, _take(atoms.rows, code.slots))
+        return y - matmul(code.x, take(atoms.rows, code.slots))
 
     def step(pair: tuple[_Code, Array]) -> tuple[_Code, Array]:
         old, place = pair
         best = _argmax(jnp.abs(overlaps - _combined(old.x, atoms.gram, old.slots)))
-        inner = _take(atoms.gram.ravel(), best * n + old.slots)
+        inner = take(atoms.gram.ravel(), best * n + old.slots)
         along = matmul(old.factor, inner)
-        match, novelty = _take(overlaps, best) - matmul(old.x, inner), 1 - matmul(along, along)
+        match, novelty = take(overlaps, best) - matmul(old.x, inner), 1 - matmul(along, along)
         useful = jnp.abs(match) > 4 * rounding * old.growth
         adds = useful & (novelty > rounding**0.5)
         weight = jnp.where(adds, lax.rsqrt(novelty), 0)
@@ -157,19 +158,15 @@ def _fill(
     iteration = Iteration(step, None, lambda pair: pair[0], ended, most=width)
     (last, _), progress = loop.run(problem, iteration, (first, start.iterations), start)
     # One step of refinement wins back the digits that the Gram matrix lost.
-    slope = matmul(last.factor, matmul(_take(atoms.rows, last.slots), residual(last)))
+    slope = matmul(last.factor, matmul(take(atoms.rows, last.slots), residual(last)))
     last = last._replace(x=last.x + matmul(slope, last.factor))
     last = last._replace(misfit=energy(residual(last)))
     return _widened(last, width, factor=width < problem.k), progress
 
 
-def _take(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _combined(weights: Array, table: Array, slots: Array) -> Array:
     """Σ weights[i]·table[slots[i]]."""
-    return reduce(jnp.add, (weights[i] * _take(table, slots[i]) for i in range(len(slots))))
+    return reduce(jnp.add, (weights[i] * take(table, slots[i]) for i in range(len(slots))))
 
 
 def _argmax(scores: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from .control import anywhere, when
+from .indexing import put, take
 from .modes import in_usual_modes
 from .programs import opened
 from .pytrees import select
@@ -131,14 +132,14 @@ class _Work(NamedTuple):
     needed: Array
     results: list[Array]
 
-    def on(self, take: Callable[[Array], Array], single: bool = False) -> list[Array]:
-        """Run on the members that `take` picks from each batched input."""
+    def on(self, pick: Callable[[Array], Array], single: bool = False) -> list[Array]:
+        """Run on the members that `pick` takes from each batched input."""
         pairs = zip(self.inputs, self.batched, strict=True)
-        inputs = [take(leaf) if has_axis else leaf for leaf, has_axis in pairs]
+        inputs = [pick(leaf) if has_axis else leaf for leaf, has_axis in pairs]
         if single:
             return self.run(inputs)
         axes = [0 if has_axis else None for has_axis in self.batched]
-        return jax.vmap(self.run, (axes,), axis_size=len(take(self.needed)))(inputs)
+        return jax.vmap(self.run, (axes,), axis_size=len(pick(self.needed)))(inputs)
 
 
 def _packed(work: _Work, piece: int) -> list[Array]:
@@ -147,22 +148,21 @@ def _packed(work: _Work, piece: int) -> list[Array]:
     piece = -(-size // count)
     # With `jnp.nonzero` here, newer JAX rewrites the whole program, an accelerator's too.
     turns = jnp.where(work.needed, jnp.cumsum(work.needed) - 1, count * piece)
-    queue = jnp.full(count * piece, size).at[turns].set(jnp.arange(size), mode="drop")
-    queue = queue.reshape(count, piece)
+    queue = put(jnp.full(count * piece, size), turns, jnp.arange(size)).reshape(count, piece)
 
     def one_piece(results: list[Array], members: Array) -> tuple[list[Array], None]:
         # Spare places repeat a member that needs the work, and their results are dropped.
         sources = jnp.where(members < size, members, queue[0, 0])
 
-        def take(leaf: Array) -> Array:
+        def pick(leaf: Array) -> Array:
             if piece == 1:
                 return lax.dynamic_index_in_dim(leaf, sources[0], keepdims=False)
-            return leaf.at[sources].get(mode="promise_in_bounds")
+            return take(leaf, sources)
 
         def run() -> list[Array]:
-            pairs = zip(results, work.on(take, single=piece == 1), strict=True)
+            pairs = zip(results, work.on(pick, single=piece == 1), strict=True)
             places = members[0] if piece == 1 else members
-            return [old.at[places].set(new, mode="drop") for old, new in pairs]
+            return [put(old, places, new) for old, new in pairs]
 
         return lax.cond(anywhere(members[0] < size), run, lambda: results), None
 

@@ -1,8 +1,9 @@
 """Orthogonal wavelet transforms."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -53,17 +54,22 @@ class Wavelet(GridTransform):
     def layouts(self, of_output: bool = False) -> tuple[Layout, ...]:
         return (Layout(self._grid, self._level if of_output else 0),)
 
+    @partial(jax.jit, static_argnames="inverse")  # traced once, for all the places that apply it
     def _transform(self, x: Array, *, inverse: bool) -> Array:
+        if jnp.iscomplexobj(x):  # both parts in one product, and parted once for all levels
+            parts = jax.vmap(partial(self._transform, inverse=inverse))(jnp.stack([x.real, x.imag]))
+            return lax.complex(*parts)
         grid = x.reshape(self._grid)
         levels = range(self._level)
         for level in reversed(levels) if inverse else levels:
             corner = grid[tuple(slice(side >> level) for side in self._grid)]
-            for _ in self._grid:
+            for _ in self._grid:  # each pass transforms the first axis, and puts it last
                 if len(corner) > _SHORT:
                     corner = jnp.moveaxis(self._along_first_axis(corner, inverse=inverse), 0, -1)
                 else:
                     matrix = _level_matrix(self._filters, len(corner), real_dtype(x.dtype))
-                    corner = _first_axis_times(corner, matrix if inverse else matrix.T)
+                    matrix = matrix if inverse else matrix.T
+                    corner = jnp.tensordot(corner, matrix, (0, 0), precision=lax.Precision.HIGHEST)
             grid = lax.dynamic_update_slice(grid, corner, (0,) * grid.ndim)
         return grid.ravel()
 
@@ -95,10 +101,3 @@ def _level_matrix(filters: tuple[tuple[float, ...], ...], n: int, dtype: Any) ->
     for half, weights in zip(matrix, filters, strict=True):
         np.add.at(half, (pairs, (2 * pairs + len(taps) // 2 - taps) % n), weights)
     return matrix.reshape(n, n).astype(dtype)
-
-
-def _first_axis_times(x: Array, matrix: np.ndarray) -> Array:
-    """The transformed axis comes last."""
-    if jnp.iscomplexobj(x):
-        return lax.complex(_first_axis_times(x.real, matrix), _first_axis_times(x.imag, matrix))
-    return jnp.tensordot(x, matrix, (0, 0), precision=lax.Precision.HIGHEST)

@@ -12,6 +12,7 @@ from ..._linalg.table import Table
 from ..._linalg.threshold import positions
 from ..._support.batching import Pieces
 from ..._support.control import when
+from ..._support.indexing import take_or_zero
 from ..._support.numerics import epsilon
 from ..._support.pytrees import select
 from ..significance import EXACT_ROUNDINGS
@@ -98,10 +99,7 @@ class Exchange(Stage):
         problem, structure = self.problem, self.problem.structure
         support = jnp.where(variant == FROM_SHORTLIST, best.latest, column_mask(best.x))
         support &= (variant < IN_OMP_ORDER) | (variant == FROM_SHORTLIST)
-        chosen, own = (
-            jnp.any(support.at[self._members].get(mode="fill", fill_value=False), axis=0),
-            None,
-        )
+        chosen, own = jnp.any(take_or_zero(support, self._members), axis=0), None
         if not self.whole:
             x = problem.fit(support, problem.width())[0]
             match = structure.scores(problem.adjoint(problem.residual(x))).astype(jnp.float32)

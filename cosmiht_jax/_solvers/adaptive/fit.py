@@ -95,7 +95,7 @@ def _on_gram(
     """
     columns = dataclasses.replace(columns, block=None)
     indices, used, scale = columns.indices, columns.used, columns.gather(scale)
-    gram = gram.at[indices[:, None], indices].get(mode="promise_in_bounds")
+    gram = gram.at[indices[:, None], indices].get(mode="clip", wrap_negative_indices=False)
     gram = jnp.where(used & used[:, None], gram, 0)
     target, start = columns.adjoint(y) * scale, columns.gather(z)
     enough = epsilon(y.dtype) ** 2 * energy(target)

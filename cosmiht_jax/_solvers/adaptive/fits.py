@@ -3,9 +3,13 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._core.problem import Problem, column_mask
+from ..._linalg.conditioning import Conditioning
+from ..._linalg.threshold import count
+from ..._support.control import when
+from ..._support.indexing import put
 from ..._support.numerics import energy
 from ..._support.pytrees import select
 
@@ -60,6 +64,21 @@ class Best(NamedTuple):
     @property
     def done(self) -> Array:
         return self.verdict == VERIFIED
+
+
+def strongest(problem: Problem, A: Conditioning, z: Array, k: Array | int, most: int) -> Array:
+    """`structure.select(z, k)` for a k up to `most`, in a third of the code to compile."""
+    structure = problem.structure
+    if A.gram is not None:  # so large a batch gains more from speed
+        return structure.select(z, k)
+    scores = structure.scores(z).astype(jnp.float32)  # which suffices for a unit y
+
+    def ranked() -> Array:
+        values, units = lax.top_k(scores, min(most, len(scores)))
+        kept = (values > 0) & (jnp.arange(len(units)) < k)
+        return put(jnp.zeros(len(scores), bool), units, kept)
+
+    return structure.spread(when(count(scores > 0) > k, ranked, scores > 0))
 
 
 def first_best(problem: Problem, given: Array | None) -> Best:

@@ -15,7 +15,7 @@ from ..._support.numerics import abs2, divide, energy, epsilon
 from ..._support.pytrees import select
 from ..significance import EXACT_ROUNDINGS
 from .fit import fit
-from .fits import DOUBTFUL, FEW, NEARLY, VERIFIED, Best, Candidate
+from .fits import DOUBTFUL, FEW, NEARLY, VERIFIED, Best, Candidate, strongest
 from .trim import HUGE, can_trim, is_suspect, trim
 
 _DECISIVE = 0.6
@@ -52,15 +52,14 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
     sensing = candidate.greedy & trusted & (problem.budget > FEW)
     second_look = sensing & ~candidate.coherent & (best.verdict == NEARLY)
 
-    # A batch that is large enough for a Gram matrix gains more from speed than from short code.
-    support = _strongest(problem, candidate.z) if A.gram is None else problem.select(candidate.z)
+    support = strongest(problem, A, candidate.z, problem.budget, problem.k)
     x, r, solved = fit(problem, A, support, candidate.z, candidate.trusted | second_look, fully)
     x, rounding = divide(x, scale), epsilon(r.dtype)
     exact = solved & (energy(r) <= (EXACT_ROUNDINGS * rounding) ** 2)
     suspect = ~exact & is_suspect(problem, scale, x)
     if fully and can_trim(problem):
         trimmed = partial(trim, problem, scale, x)
-        pieces = Pieces(16 if problem.k <= FEW else 4, 32)
+        pieces = Pieces(16 if problem.k <= FEW else 1, 32)
         x, r = in_pieces(suspect, trimmed, (x, r), matrix=problem.A, pieces=pieces)
         solved, suspect = solved | suspect, jnp.max(jnp.abs(x)) > HUGE
     # If k is too generous, the spare entries of an exact fit are rounding.
@@ -97,18 +96,6 @@ def lock(problem: Problem, A: Conditioning, candidate: Candidate, best: Best, fu
     return select(better, best._replace(x=x, misfit=misfit, verdict=verdict, solved=solved), best)
 
 
-def _strongest(problem: Problem, z: Array) -> Array:
-    """`problem.select` in a third of the code to compile. Float32 suffices for a unit y."""
-    scores = problem.structure.scores(z).astype(jnp.float32)
-
-    def ranked() -> Array:
-        values, units = lax.top_k(scores, problem.k)
-        kept = (values > 0) & (jnp.arange(problem.k) < problem.budget)
-        return jnp.zeros(len(scores), bool).at[units].set(kept)
-
-    return problem.structure.spread(when(count(scores > 0) > problem.budget, ranked, scores > 0))
-
-
 def _verify(problem: Problem, x: Array, match: Array, misfit: Array, swapped: Array) -> Array:
     """Judge an inexact fit: x should stand above the residual, and that should look like noise."""
     structure, (m, n) = problem.structure, problem.A.shape
@@ -123,7 +110,6 @@ def _verify(problem: Problem, x: Array, match: Array, misfit: Array, swapped: Ar
     strong = problem.real(strong) >= _STRONG_SHARE * problem.real(problem.budget)
     gap = jnp.min(jnp.where(inside > 0, inside, jnp.inf)) > _GAP * jnp.max(outside)
     lenient = jnp.where(swapped, jnp.minimum(_QUIET_AFTER_SWAPS * chance, _TRIFLE * misfit), 0)
-    verified = jnp.all(outside < jnp.maximum(_QUIET * chance, lenient)) & (
-        gap | (problem.budget > FEW)
-    )
+    quiet = jnp.all(outside < jnp.maximum(_QUIET * chance, lenient))
+    verified = quiet & (gap | (problem.budget > FEW))
     return jnp.where(strong, jnp.where(verified, VERIFIED, NEARLY), DOUBTFUL).astype(jnp.int32)

@@ -15,11 +15,12 @@ from ..._linalg.columns import Columns, NormalEquations
 from ..._linalg.table import Regression, Table, eliminate, least
 from ..._linalg.threshold import count, positions
 from ..._support.control import when
+from ..._support.indexing import take
 from ..bayes.probed import EITHER, WITH_CONTEXT, Probed
 from ..bayes.variances import Variances, suits_variances
 from ..stage import Stage
 from ..units import Scaled
-from .fits import Best, Candidate
+from .fits import Best, Candidate, strongest
 
 _ROUNDS = 20
 """Of `Variances`. The shortlist hardly changes after these."""
@@ -67,7 +68,8 @@ class Shortlist(Stage):
         # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
         k = jnp.asarray(problem.budget, jnp.int32)
         most = jnp.maximum(jnp.minimum(2 * k + 2, (m * structure.units(n) // n + k) // 2), k)
-        indices, used = positions(structure.select(z, most), width)
+        listed = strongest(problem, self.scaled.A, z, most, 2 * problem.k + 2)
+        indices, used = positions(listed, width)
         table = Table.of(
             self.scaled.A.A, self.scaled.A.scale, problem.y, jnp.where(used, indices, n)
         )
@@ -78,7 +80,7 @@ class Shortlist(Stage):
 
             present = pooled(fit.used) > 0
             weakest = least(pooled(fit.losses), present) & (count(present) > k)
-            weakest = structure.spread(weakest)[indices]
+            weakest = take(structure.spread(weakest), indices)
             if not isinstance(structure, NonNegative):
                 return weakest
             negative = least(fit.coefficients[0], fit.coefficients[0] < 0)
@@ -97,4 +99,5 @@ class Shortlist(Stage):
             found = equations.fit(problem.y, columns.gather(z), limit=jnp.int32(_CHECK_STEPS))
             return jnp.where(jnp.abs(columns.scatter(found.coefficients) - z) > jnp.abs(z), 0, z)
 
-        return lax.fori_loop(0, _CHECKS, check, problem.threshold(z))
+        kept = strongest(problem, self.scaled.A, z, problem.budget, problem.k)
+        return lax.fori_loop(0, _CHECKS, check, jnp.where(kept, z, 0))

@@ -13,6 +13,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from ..._linalg.table import Table
+from ..._support.indexing import put, scatter, take_or_zero
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, real_dtype, times
 from ...operators._stored import Dense
 
@@ -54,8 +55,7 @@ class Tableau(NamedTuple):
 
     def spread(self, values: Array) -> Array:
         """Rows of values for the support, as rows for the whole table."""
-        zeros = jnp.zeros((*values.shape[:-1], self.size * self.candidates), values.dtype)
-        return zeros.at[..., self.columns].add(values, mode="drop")
+        return scatter(values, self.columns, self.size * self.candidates)
 
 
 def tableau_of(table: Table, size: int, units: Array) -> Tableau:
@@ -73,12 +73,14 @@ def tableau_of(table: Table, size: int, units: Array) -> Tableau:
         energy(table.y),
     )
 
-    block = A.at[:, old.columns].get(mode="fill", fill_value=0)
+    block = take_or_zero(A, old.columns)
     overlaps = matmul(block.conj().T, A)
-    gram = overlaps.at[:, old.columns].get(mode="fill", fill_value=0)
+    gram = take_or_zero(overlaps, old.columns)
     used = jnp.diagonal(gram).real > 0
     ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
-    factor = lax.linalg.cholesky(gram + jnp.diag(jnp.where(used, ridge, 1).astype(dtype)))
+    factor = lax.linalg.cholesky(
+        gram + jnp.diag(jnp.where(used, ridge, 1).astype(dtype)), symmetrize_input=False
+    )
     inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.diag(used.astype(dtype)))
     shares = matmul(inverse, overlaps)
     novelty = grams - _unit_grams(overlaps, shares, size)
@@ -129,7 +131,7 @@ def without(old: Tableau, slot: Array) -> Tableau:
             match=old.match + jnp.outer(value * weight, row.conj()),
         )
 
-    return _each_column(drop, old)._replace(units=old.units.at[slot].set(old.candidates))
+    return _each_column(drop, old)._replace(units=_with_entry(old.units, slot, old.candidates))
 
 
 def with_unit(table: Table, old: Tableau, slot: Array, unit: Array) -> Tableau:
@@ -137,7 +139,7 @@ def with_unit(table: Table, old: Tableau, slot: Array, unit: Array) -> Tableau:
 
     def add(j: Array, old: Tableau) -> Tableau:
         column = j * old.candidates + unit
-        recipe = (-old.shares[:, column]).at[slot * old.size + j].set(1)
+        recipe = _with_entry(-old.shares[:, column], slot * old.size + j, 1)
         novel = Dense(table.matrix).matvec(old.spread(recipe))
         is_novel = (unit < old.candidates) & (energy(novel) > _NOVEL / 2 * epsilon(novel.dtype))
         weight = jnp.where(is_novel, divide(1, energy(novel)), 0).astype(novel.dtype)
@@ -150,12 +152,12 @@ def with_unit(table: Table, old: Tableau, slot: Array, unit: Array) -> Tableau:
             match=old.match - jnp.outer(value, row.conj()),
         )
 
-    return _each_column(add, old._replace(units=old.units.at[slot].set(unit)))
+    return _each_column(add, old._replace(units=_with_entry(old.units, slot, unit)))
 
 
 def refit(table: Table, old: Tableau) -> Tableau:
     """Correct the drift of the updates against the true residual."""
-    match = old.match.at[:, old.columns].get(mode="fill", fill_value=0)
+    match = take_or_zero(old.match, old.columns)
     coefficients = old.coefficients + matmul(match, old.inverse.T)
     r = table.y - jax.vmap(Dense(table.matrix).matvec)(old.spread(coefficients))
     return old._replace(
@@ -166,7 +168,7 @@ def refit(table: Table, old: Tableau) -> Tableau:
 def is_coherent(tableau: Tableau, m: int, share: float) -> Array:
     """Whether some column is nearer to the span of the others than `share` of what is usual."""
     own = divide(1, jnp.diagonal(tableau.inverse).real, 1)
-    others = jnp.diagonal(tableau.novelty).real.T.ravel().at[tableau.columns].set(own, mode="drop")
+    others = put(jnp.diagonal(tableau.novelty).real.T.ravel(), tableau.columns, own)
     return ~(jnp.min(others) > share * (1 - len(own) / m))
 
 
@@ -175,6 +177,11 @@ def _unit_grams(a: Array, b: Array, size: int) -> Array:
     if size == 1:  # axes of length 1 make a CPU's sum ten times as slow
         return lax.optimization_barrier(jnp.sum(a.conj() * b, axis=0))[None, None]
     return jnp.sum(a.reshape(len(a), size, 1, -1).conj() * b.reshape(len(b), 1, size, -1), axis=0)
+
+
+def _with_entry(values: Array, place: Array, new: Array | int) -> Array:
+    """Unlike a scatter, this merges with the arithmetic around it."""
+    return jnp.where(jnp.arange(len(values), dtype=jnp.int32) == place, new, values)
 
 
 def _match(table: Table, r: Array) -> Array:
@@ -193,7 +200,7 @@ def _unit_products(old: Tableau, row: Array) -> Array:
 
 
 def _outside(old: Tableau, gains: Array) -> Array:
-    free = jnp.ones(old.candidates, bool).at[old.units].set(False, mode="drop")
+    free = put(jnp.ones(old.candidates, bool), old.units, False)
     return jnp.where(jnp.broadcast_to(free, gains.shape), gains, 0)
 
 

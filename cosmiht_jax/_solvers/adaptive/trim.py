@@ -7,6 +7,7 @@ from ..._core.problem import Problem, column_mask
 from ..._core.structure import NonNegative
 from ..._linalg.table import Regression, Table, eliminate, least
 from ..._linalg.threshold import count, positions
+from ..._support.indexing import put, take
 from ..._support.numerics import abs2, divide, times
 from ...operators._stored import Dense
 from ..significance import faint_and_huge, significance
@@ -39,12 +40,13 @@ def trim(problem: Problem, scale: Array, x: Array) -> tuple[Array, Array]:
         merit = divide(fit.losses, chance, jnp.inf)
         # A column that stands far above the noise may have a coefficient as far above the usual.
         wild = jnp.sum(abs2(fit.coefficients), axis=0) > (HUGE * jnp.maximum(merit, 1)) ** 2
-        weak = jnp.zeros(n, bool).at[table.indices].set(merit < 1, mode="drop")
-        wild |= faint_and_huge(problem, table.scatter(fit.coefficients, x), scale, weak)[indices]
+        weak = put(jnp.zeros(n, bool), table.indices, merit < 1)
+        faint = faint_and_huge(problem, table.scatter(fit.coefficients, x), scale, weak)
+        wild |= take(faint, indices)
         if isinstance(problem.structure, NonNegative):
             wild |= fit.coefficients[0] < 0
         # Of two that cancel, the fainter goes, or else the one that explains less.
-        return least(fit.losses / scale[indices], wild & fit.used)
+        return least(fit.losses / take(scale, indices), wild & fit.used)
 
     x = table.scatter(eliminate(table, used, worst).coefficients, x)
     return x, problem.residual(times(x, jnp.broadcast_to(scale, x.shape)))
