@@ -22,6 +22,14 @@ def along_rows(apply: Any, x: Array) -> Array:
     return apply(x) if x.ndim == 1 else jax.vmap(apply)(x)
 
 
+def gram_factor(gram: Array, used: Array) -> Array:
+    """The lower Cholesky factor for unit columns. A slot that is not `used` gets a 1."""
+    # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
+    ridge = 4 * epsilon(gram.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
+    gram += jnp.diag(jnp.where(used, ridge, 1).astype(gram.dtype))
+    return lax.linalg.cholesky(gram, symmetrize_input=False)
+
+
 @pytree
 class Columns:
     """A_S, in a fixed number of slots, of which the unused ones act as zero columns.
@@ -126,10 +134,7 @@ class NormalEquations:
         )
         unit = lax.optimization_barrier(unit)
         gram = matmul(unit.conj().T, unit)
-        # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
-        ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
-        gram += jnp.diag(jnp.where(scale > 0, ridge, 1)).astype(gram.dtype)
-        return NormalEquations(columns, scale, lax.linalg.cholesky(gram, symmetrize_input=False))
+        return NormalEquations(columns, scale, gram_factor(gram, scale > 0))
 
     def precondition(self, s: Array) -> Array:
         s = s * self.scale

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
+from ..._linalg.columns import gram_factor
 from ..._linalg.table import Table
 from ..._support.indexing import put, scatter, take_or_zero
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, real_dtype, times
@@ -77,10 +78,7 @@ def tableau_of(table: Table, size: int, units: Array) -> Tableau:
     overlaps = matmul(block.conj().T, A)
     gram = take_or_zero(overlaps, old.columns)
     used = jnp.diagonal(gram).real > 0
-    ridge = 4 * epsilon(dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
-    factor = lax.linalg.cholesky(
-        gram + jnp.diag(jnp.where(used, ridge, 1).astype(dtype)), symmetrize_input=False
-    )
+    factor = gram_factor(gram, used)
     inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.diag(used.astype(dtype)))
     shares = matmul(inverse, overlaps)
     novelty = grams - _unit_grams(overlaps, shares, size)
