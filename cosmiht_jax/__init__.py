@@ -13,8 +13,12 @@ from ._driver.selection import Selection, select_k
 from ._driver.solve import solve
 from ._linalg.spectrum import power_method
 from ._linalg.threshold import hard_threshold
-from ._solvers.adaptive.schedule import AdaptiveCoSMIHT
-from ._solvers.bayes.schedule import EmpiricalBayes
+from ._solvers.cascade.amp import AMP
+from ._solvers.cascade.cascade import Cascade
+from ._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
+from ._solvers.cascade.sbl import SBL
+from ._solvers.cascade.stepwise import Stepwise
+from ._solvers.cascade.vamp import VAMP
 from ._solvers.convex import BasisPursuit, Lasso
 from ._solvers.cosmiht import CoSMIHT
 from ._solvers.heavy_ball import HBHT, HBHTP
@@ -26,6 +30,7 @@ from ._solvers.thresholding import FLIHT, IHT, MIHT
 __version__ = "0.1.0"
 
 __all__ = [
+    "AMP",
     "FLIHT",
     "HBHT",
     "HBHTP",
@@ -34,8 +39,11 @@ __all__ = [
     "MIHT",
     "NIHT",
     "OMP",
+    "SBL",
+    "VAMP",
     "AdaptiveCoSMIHT",
     "BasisPursuit",
+    "Cascade",
     "CoSMIHT",
     "CoSaMP",
     "EmpiricalBayes",
@@ -51,6 +59,7 @@ __all__ = [
     "Selection",
     "Solver",
     "Status",
+    "Stepwise",
     "SubspacePursuit",
     "experiments",
     "hard_threshold",

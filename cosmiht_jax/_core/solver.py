@@ -28,6 +28,9 @@ _SLOWEST = 1e3
 _RANGES = {
     "mu": Range(),
     "beta": Range(high=1.0, closed=True),
+    "damping": Range(),
+    "boldness": Range(),
+    "strictness": Range(),
     "penalty": TOLERANCE,
     "max_residual": TOLERANCE,
 }
@@ -125,25 +128,42 @@ class Foreign(Method):
             )
 
 
+def as_method(solver: Any) -> Method:
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must be an instance of cj.Solver, got {solver!r}. "
+            "Pass one such as cj.CoSMIHT(), with the parentheses."
+        )
+    if jax.tree_util.all_leaves([solver]):
+        raise TypeError(
+            f"{type(solver).__name__} is not a pytree. Decorate it with "
+            "@jax.tree_util.register_dataclass and @dataclasses.dataclass(frozen=True)."
+        )
+    return solver if isinstance(solver, Method) else Foreign(solver)
+
+
 def is_built_in(solver: Solver) -> bool:
     """False for a caller's subclass too, which may step otherwise and mean other settings."""
     return type(solver).__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
-    """The name, value and range of each real setting."""
-    for name, allowed in _RANGES.items() if is_built_in(solver) else ():
-        if (value := getattr(solver, name, None)) is not None:
-            yield name, value, allowed
+    """The name, value and range of each real setting, those of a cascade's solvers too."""
+    fields = vars(solver) if is_built_in(solver) else {}
+    for inner in fields.get("solvers", ()):
+        yield from settings_of(inner)
+    yield from ((n, v, _RANGES[n]) for n, v in fields.items() if n in _RANGES and v is not None)
 
 
-def with_harmless_settings(method: Method) -> Method:
+def with_harmless_settings(method: Any) -> Any:
     """A setting out of range is replaced, or its NaN would reach a gradient that a batch shares."""
+    if is_built_in(method) and "solvers" in vars(method):
+        return jax.tree.map(with_harmless_settings, method, is_leaf=lambda s: s is not method)
     harmless = {
         name: jnp.where(allowed.holds(value), value, 0.5)
         for name, value, allowed in settings_of(method)
     }
-    return replace(method, **harmless) if harmless else method  # pyright: ignore[reportArgumentType]
+    return replace(method, **harmless) if harmless else method
 
 
 def run_in_pieces(
@@ -160,8 +180,12 @@ def begin(
     """What `Loop.run` needs to repeat the method's `step` until x settles or blows up."""
     x0 = problem.zeros() if x0 is None else x0
     state = jax.tree.map(lambda leaf: _typed(leaf, problem), method.init(problem, x0, key))
-    frozen = lax.stop_gradient(problem)
-    worst = BLOW_UP * jnp.maximum(norm(frozen.y), norm(frozen.residual(lax.stop_gradient(x0))))
+    return iteration_of(method, problem, x0, loop), state, loop.start(problem, state)
+
+
+def iteration_of(method: Method, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
+    frozen, x0 = lax.stop_gradient((problem, x0))
+    worst = BLOW_UP * jnp.maximum(norm(frozen.y), 0 if x0 is None else norm(frozen.residual(x0)))
     # An x this large is worth the product that tells whether it has blown up.
     pull = frozen.adjoint(divide(frozen.y, norm(frozen.y)))
     gain = norm(frozen.forward(divide(pull, norm(pull))))
@@ -177,8 +201,7 @@ def begin(
         settled = method.has_settled(state, norm(state.x - previous), loop.tolerance(size))
         return status_of(converged=settled, diverged=blown | ~jnp.isfinite(size))
 
-    iteration = Iteration(lambda state: _like(state, method.step(problem, state)), verdict)
-    return iteration, state, loop.start(problem, state)
+    return Iteration(lambda state: _like(state, method.step(problem, state)), verdict)
 
 
 def _typed(leaf: Any, problem: Problem) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from .._core.problem import make_problem
 from .._core.result import Result
 from .._solvers.omp import OMP
+from .program import Plan
 from .request import make_request
-from .solve import Plan, solve_request
+from .solve import solve_request
 
 _FEW_FEATURES = 32
 """Smaller tables and counts are padded to this, and share one compiled program."""

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,10 +9,9 @@ from jax import Array
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
 from .._core.result import Status
-from .._core.solver import Foreign, Method, Solver, settings_of
+from .._core.solver import Method, as_method, settings_of
 from .._linalg.conditioning import Conditioning
-from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
-from .._solvers.bayes.schedule import EmpiricalBayes
+from .._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
 from .._support.checks import TOLERANCE, as_key, as_numbers, check_setting
 from .._support.numerics import all_finite
 from .._support.pytrees import Classes, is_traced
@@ -36,7 +34,7 @@ def make_request(
     problem: Problem, solver: Any, x0: Any = None, key: Any = None, rtol: Any = None, atol: Any = 0
 ) -> Request:
     """Check everything that does not need a pass over the data."""
-    method = as_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
+    method = checked_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
     method.check_problem(problem)
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value is not None:
@@ -47,22 +45,11 @@ def make_request(
     return Request(problem, method, x0, key, rtol, atol, Classes.of(method))
 
 
-def as_method(solver: Any) -> Method:
-    if solver is None:
-        return AdaptiveCoSMIHT()
-    if not isinstance(solver, Solver):
-        raise TypeError(
-            f"solver must be an instance of cj.Solver, got {solver!r}. "
-            "Pass one such as cj.CoSMIHT(), with the parentheses."
-        )
-    if jax.tree_util.all_leaves([solver]):
-        raise TypeError(
-            f"{type(solver).__name__} is not a pytree. Decorate it with "
-            "@jax.tree_util.register_dataclass and @dataclasses.dataclass(frozen=True)."
-        )
-    for setting in settings_of(solver):
+def checked_method(solver: Any) -> Method:
+    method = as_method(AdaptiveCoSMIHT() if solver is None else solver)
+    for setting in settings_of(method):
         check_setting(*setting)
-    return solver if isinstance(solver, Method) else Foreign(solver)
+    return method
 
 
 def _check_x0(x0: Any, y: Array, n: int) -> Array | None:

@@ -15,7 +15,7 @@ from .._core.result import Status
 from .._core.solver import Solver
 from .._core.structure import Joint, Structure
 from .._linalg.conditioning import condition_fully
-from .._solvers.adaptive.schedule import AdaptiveCoSMIHT
+from .._solvers.cascade.cascade import Staged
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
 from .._support.numerics import norm
@@ -24,10 +24,10 @@ from ..operators._algebra import Product
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
 from .criteria import choose
+from .program import Plan, over_batch, solve_one, with_shared_work
 from .rank import warn_if_too_few_rows
 from .request import Request, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
-from .solve import Plan, over_batch, solve_one
 
 
 @pytree
@@ -128,7 +128,7 @@ def _select_all(rule: _Rule, request: Request, level: Array | None) -> Selection
     whole = request.problem
     order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
-    if isinstance(request.solver, AdaptiveCoSMIHT) and fitted.shared is None:
+    if isinstance(request.solver, Staged) and fitted.shared is None:
         fitted = dataclasses.replace(fitted, shared=condition_fully(fitted.A, whole.y.dtype))
 
     def select(own: Request, y: Array) -> Selection:
@@ -158,7 +158,7 @@ def _select_all(rule: _Rule, request: Request, level: Array | None) -> Selection
             path = path.swapaxes(0, 1)
         return Selection(shared[0], x, shared[1], norm(problem.residual(x), -1), path, shared[2])
 
-    return over_batch(select, request._replace(problem=fitted), whole.y)
+    return over_batch(select, with_shared_work(request._replace(problem=fitted)), whole.y)
 
 
 def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:

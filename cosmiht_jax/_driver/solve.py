@@ -1,41 +1,23 @@
-"""`solve`: the checks, then one compiled program for any solver."""
+"""`solve`: the checks, then the compiled programs."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.loop import Loop, status_of
 from .._core.problem import make_problem
-from .._core.result import Result, Status
-from .._core.solver import Solver, with_harmless_settings
-from .._core.structure import Joint, Structure
-from .._solvers.adaptive.schedule import AdaptiveCoSMIHT, Opening
-from .._solvers.staged import Staged
-from .._support.batching import matrix_by_matrix
-from .._support.checks import as_count, as_key
-from .._support.control import constant_unless
+from .._core.result import Result
+from .._core.solver import Solver
+from .._core.structure import Structure
+from .._support.checks import as_count
 from .._support.modes import in_usual_modes
-from .._support.numerics import all_finite, norm, with_derivative_of
 from .._support.pytrees import is_traced
+from .program import Plan, solve_all
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
-from .request import Request, highest, make_request, raise_if_invalid, validity
+from .request import Request, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
-
-
-class Plan(NamedTuple):
-    """The static choices of a call."""
-
-    limit: int
-    history: bool | Callable[[Any], Any] = False
-    implicit: bool = False
-    cut: bool = False
-    """Whether the last iterate may have more than k nonzeros."""
+from .turns import solve_in_turns
 
 
 @in_usual_modes
@@ -100,72 +82,11 @@ def solve(
 def solve_request(
     plan: Plan, request: Request, *, check_rank: bool = False, may_be_easy: bool = True
 ) -> Result:
-    # Outside jit the outcome can be read, so an easy problem need not compile what hard ones do.
-    alone = not (plan.history or request.problem.is_batch or is_traced(request))
-    default = type(request.solver) is AdaptiveCoSMIHT
-    if may_be_easy and alone and default and Opening.suits(request.problem):
-        result = with_automatic_sharding(_solve_all, plan, request._replace(solver=Opening()))
-        if not is_traced(result.status) and highest(result.status) == Status.CONVERGED:
-            return result
-    result = with_automatic_sharding(_solve_all, plan, request)
-    raise_if_invalid(request, result.status)
-    if check_rank and not is_traced(result):
-        warn_if_rank_is_low(request.problem)
+    result = solve_in_turns(plan, request) if may_be_easy else None
+    verified = result is not None and result[1]
+    result = result[0] if result else with_automatic_sharding(solve_all, plan, request)
+    if not verified:
+        raise_if_invalid(request, result.status)
+        if check_rank and not is_traced(result):
+            warn_if_rank_is_low(request.problem)
     return result
-
-
-def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Array) -> Any:
-    """Map `solve_one(request, *rows)` over the signals, after the work on A that they share."""
-    signals = len(request.problem.y) if request.problem.is_batch else 1
-    # The shared work on a bad A would turn a zero derivative into NaN.
-    A = constant_unless(all_finite(lax.stop_gradient(request.problem.A)), request.problem.A)
-    problem = request.solver.share_work(replace(request.problem, A=A), signals)
-    request = request._replace(problem=problem)
-    if not request.problem.is_batch:
-        return solve_one(request, *rows)
-
-    def one(y: Array, x0: Array | None, *rows: Array) -> Any:
-        return solve_one(request._replace(problem=replace(request.problem, y=y), x0=x0), *rows)
-
-    return jax.vmap(one)(request.problem.y, request.x0, *rows)
-
-
-@partial(jax.jit, static_argnums=0)
-def _solve_all(plan: Plan, request: Request) -> Result:
-    run = partial(over_batch, partial(solve_one, plan), request)
-    return matrix_by_matrix(run, request.problem.A) if isinstance(request.solver, Staged) else run()
-
-
-def solve_one(plan: Plan, request: Request) -> Result:
-    sound, valid = validity(lax.stop_gradient(request))
-    solver = with_harmless_settings(request.solver)
-    # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
-    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
-    problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
-
-    loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
-    run = (solver, problem, x0)
-    run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
-    progress = run[0].run_loop(run[1], run[2], as_key(request.key), loop)
-    x = lax.stop_gradient(progress.x) if plan.implicit else progress.x
-    x = problem.threshold(x) if plan.cut else x
-    progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
-
-    x, r = progress.x, problem.residual(progress.x)
-    residual = norm(r, axis=-1)
-    if progress.residual is not None:
-        residual = with_derivative_of(residual, progress.residual)
-    at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
-    status = status_of(
-        converged=(progress.status == Status.CONVERGED.value) & at_rest,
-        diverged=(progress.status == Status.DIVERGED.value) | ~all_finite(residual),
-    )
-    useful = valid & (status != Status.DIVERGED.value)
-    x, residual, rows = constant_unless(useful, (x, residual, progress.rows))
-    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-    shared = (status, progress.iterations, progress.lock_in, rows)
-    if isinstance(problem.structure, Joint):
-        shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
-    status, iterations, lock_in, rows = shared
-    converged, residual = status == Status.CONVERGED.value, jnp.where(valid, residual, jnp.nan)
-    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows)

@@ -12,9 +12,13 @@ from .._support.numerics import divide, energy, epsilon, matmul, norm, real_dtyp
 from .._support.pytrees import pytree
 from ..operators._base import Operator
 from ..operators._stored import Dense
+from .krylov import conjugate_gradients
 from .threshold import positions
 
-MOST_CONJUGATE_STEPS = 2000
+
+def most_steps(width: int) -> int:
+    """Of conjugate gradients. Rounding can make them need several times the exact count."""
+    return min(10 * width + 10, 2000)
 
 
 def along_rows(apply: Any, x: Array) -> Array:
@@ -92,16 +96,6 @@ class Fit(NamedTuple):
     settled: Array
 
 
-class _Conjugate(NamedTuple):
-    steps: Array
-    c: Array
-    residual: Array
-    direction: Array
-    slope: Array
-    total: Array
-    settled: Array
-
-
 @pytree
 class NormalEquations:
     """Solves A_SᴴA_S c = A_Sᴴy + b by conjugate gradients.
@@ -136,12 +130,6 @@ class NormalEquations:
         gram = matmul(unit.conj().T, unit)
         return NormalEquations(columns, scale, gram_factor(gram, scale > 0))
 
-    def precondition(self, s: Array) -> Array:
-        s = s * self.scale
-        if self.factor is not None:
-            s = jax.scipy.linalg.cho_solve((self.factor.astype(s.dtype), True), s.T).T
-        return s * self.scale
-
     def fit(
         self,
         y: Array,
@@ -150,34 +138,20 @@ class NormalEquations:
         limit: Array | None = None,
     ) -> Fit:
         """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
-        columns = self.columns
-        rounding = (2 * epsilon(y.dtype)) ** 2
-        noise = max(2 * epsilon(y.dtype), 1e-13)
-        most = min(10 * len(self.scale) + 10, MOST_CONJUGATE_STEPS) if limit is None else limit
+        columns, zero = self.columns, jnp.zeros((*y.shape[:-1], len(self.scale)), y.dtype)
 
-        def step(old: _Conjugate) -> _Conjugate:
-            gradient = columns.adjoint(old.residual) + b
-            downhill = self.precondition(gradient)
-            slope = jnp.sum(gradient.conj() * downhill).real
-            direction = downhill + divide(slope, old.slope) * old.direction
-            image = columns.forward(direction)
-            along = jnp.sum(gradient.conj() * direction).real
-            length = divide(along, energy(image))
-            gain = length * along
-            # Along dependent columns the slope is only rounding, and the step would be huge.
-            real = along > noise * jnp.sqrt(
-                energy(old.residual) * energy(divide(direction, self.scale))
-            )
-            useful = real & (gain > rounding * old.total)
-            length = jnp.where(useful | (real & (gain * 1e3 > slope * length**2)), length, 0)
-            c, residual = old.c + length * direction, old.residual - length * image
-            return _Conjugate(
-                old.steps + 1, c, residual, direction, slope, old.total + gain, ~useful
-            )
+        def factor(s: Array) -> Array:
+            if self.factor is None:
+                return s
+            return jax.scipy.linalg.cho_solve((self.factor.astype(s.dtype), True), s.T).T
 
-        zero = jnp.zeros((*y.shape[:-1], len(self.scale)), y.dtype)
-        c, residual = (zero, y) if start is None else (start, y - columns.forward(start))
-        total = energy(y)
-        first = _Conjugate(jnp.int32(0), c, residual, zero, 0 * total, total, jnp.bool_(False))
-        last = lax.while_loop(lambda s: ~s.settled & (s.steps < most), step, first)
-        return Fit(last.c, last.residual, last.settled)
+        found = conjugate_gradients(
+            columns.forward,
+            lambda r: columns.adjoint(r) + b,
+            *((zero, y) if start is None else (start, y - columns.forward(start))),
+            most=most_steps(len(self.scale)) if limit is None else limit,
+            size=energy(y),
+            scale=self.scale,
+            factor=factor,
+        )
+        return Fit(found.x, found.residual, found.settled)

@@ -1,4 +1,4 @@
-"""The work on A alone that the staged solvers share: unit columns and orthonormal rows."""
+"""The work on A alone that a cascade's solvers share: unit columns, and one examination."""
 
 import math
 from functools import partial
@@ -10,24 +10,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.control import when
+from .._support.indexing import put
 from .._support.numerics import abs2, divide, epsilon, matmul, real_dtype, sqrt
 from ..operators._algebra import Product
 from ..operators._base import Operator
 from ..operators._diagonal import Diagonal
 from ..operators._stored import Dense
+from .krylov import Spectrum
 from .scaling import column_norms, stored_if_small
 
-_TWIN, _SURE_TWIN = 0.7, 0.9
+_WORTH_WHITENING = 2**22
+"""Entries. Up to these, storing an operator costs less than the inner solves that it saves."""
+_SIMILAR, _TWIN = 0.7, 0.9
 """From the first cosine, a column's two neighbours can stand in for it. In a few rows chance
 reaches that too, and then a higher one is asked, up to the second."""
-_REDUNDANT, _CLOSE = 5, 0.85
-"""With up to so many columns a row, as in a dictionary for coding, only such twins mislead."""
-_STRAYS = 0.1
-"""So small a share of twins, none of them sure, is chance."""
-_SAMPLE = 128
-"""Columns that are compared with all the others."""
-_OVERLAP = 1e-3
-"""A row with less of its squared length outside the others is rounding."""
 
 
 class Whitening(NamedTuple):
@@ -39,14 +35,17 @@ class Whitening(NamedTuple):
     left: Array
     rows: Array
     noise_gain: Array
-    even: Array
-    """Whether all columns keep about the same length, as those of a sensing matrix do."""
-    twins: Array
+
+
+class Examination(NamedTuple):
+    whitening: Whitening | None
+    """Of a stored matrix."""
+    spectrum: Spectrum
+    """Of AAᴴ, with weights that add up to M."""
+    incoherent: Array
+    """Whether, once whitened, it is like a random matrix, as message passing assumes."""
+    coherence: Array
     """The share of the columns that are nearly equal to another."""
-    crowded: Array
-    """Whether so many are, and so nearly, that greedy searches go astray."""
-    distinct: Array
-    """Whether none is, but for the few loose pairs that chance makes where few rows are strong."""
 
 
 class Conditioning(NamedTuple):
@@ -55,16 +54,17 @@ class Conditioning(NamedTuple):
     """The reciprocal column norms; 0 for a zero column, NaN for one that is not finite."""
     rounded: Array | None
     """A with unit columns in single precision, where such a copy pays."""
-    whitening: Whitening | None = None
     gram: Array | None = None
     """AᴴA for unit columns, where a large batch shares it."""
+    seen: Examination | None = None
+
+    @property
+    def whitening(self) -> Whitening | None:
+        return None if self.seen is None else self.seen.whitening
 
     def unit(self) -> Operator:
         """A with unit columns. Scaling the vectors saves a copy of the matrix."""
         return Product(self.A, Diagonal(self.scale))
-
-    def for_search(self) -> Operator:
-        return self.unit() if self.rounded is None else Dense(self.rounded)
 
     def with_copies(self) -> "Conditioning":
         """With a stored matrix also kept transposed, and with unit columns."""
@@ -75,16 +75,24 @@ class Conditioning(NamedTuple):
         transposed, rounded = lax.optimization_barrier((matrix.T, _rounded(matrix, self.scale)))
         return self._replace(A=Dense(matrix, transposed), rounded=rounded)
 
-    def with_whitening(self) -> "Conditioning":
-        if not isinstance(self.A, Dense) or self.whitening is not None:
-            return self
-        return self._replace(whitening=_whiten(self.A.matrix, self.scale))
-
     def with_gram(self) -> "Conditioning":
-        if not isinstance(self.A, Dense):
+        if not isinstance(self.A, Dense) or self.gram is not None:
             return self
         unit = lax.optimization_barrier(lax.stop_gradient(self.A.matrix * self.scale))
         return self._replace(gram=matmul(unit.conj().T, unit))
+
+    def examined(self, dtype: Any) -> "Conditioning":
+        if self.seen is not None:
+            return self
+        # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
+        pictured = any(levels or len(grid) > 1 for grid, levels in self.A.layouts() or ())
+        if not isinstance(self.A, Dense) and not pictured:
+            A = stored_if_small(self.A, dtype, _WORTH_WHITENING)
+            self = condition(A, dtype) if isinstance(A, Dense) else self
+        frozen = lax.stop_gradient(self)
+        if isinstance(frozen.A, Dense):
+            return self._replace(seen=_examine_matrix(frozen.A.matrix * frozen.scale))
+        return self._replace(seen=_examine_operator(frozen.unit(), dtype))
 
 
 def single(dtype: Any) -> Any:
@@ -102,21 +110,35 @@ def condition(A: Operator, dtype: Any) -> Conditioning:
     return Conditioning(A, scale, _rounded(A.matrix, scale))
 
 
+@partial(jax.jit, static_argnums=1)
+def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
+    return condition(operator, dtype).examined(dtype).with_copies()
+
+
 def _rounded(matrix: Array, scale: Array) -> Array:
     return (matrix * scale).astype(single(matrix.dtype))
 
 
-@jax.jit  # traced once for all the stages that need it
-def _whiten(matrix: Array, scale: Array) -> Whitening:
-    """An SVD by way of the smaller Gram matrix, which is faster and leaves a sharded A in place."""
-    unit = lax.stop_gradient(matrix * scale)
-    if len(unit) > unit.shape[1]:
-        basis, square = jnp.linalg.qr(unit)
-        found = _whiten(square, jnp.ones_like(scale))
-        return found._replace(left=matmul(found.left, basis.conj().T))
-    left = jnp.linalg.eigh(matmul(unit, unit.conj().T), symmetrize_input=False)[1].conj().T
-    rows = matmul(left, unit)
-    twins = _twins(rows[:-1])  # without the strongest row, which is often a common offset
+def _examine_matrix(unit: Array) -> Examination:
+    m, n = unit.shape
+    basis, square = jnp.linalg.qr(unit) if m > n else (None, unit)
+    left = jnp.linalg.eigh(matmul(square, square.conj().T), symmetrize_input=False)[1].conj().T
+    rows = matmul(left, square)
+    rest = rows[:-1] * divide(1, _lengths(rows[:-1], 0))  # the strongest is often a common offset
+    sample = np.arange(0, n, -(-n // 128) | 1)
+    coherence, distinct = _coherence(abs2(matmul(rest[:, sample].conj().T, rest)), sample, m)
+
+    left, rows = _orthonormal(left, rows, square)
+    gain, leverage = jnp.sum(abs2(left), axis=1), jnp.sum(abs2(rows), axis=0)
+    whitening = Whitening(left if basis is None else matmul(left, basis.conj().T), rows, gain)
+    weights = np.r_[np.ones(len(gain)), m - len(gain)].astype(gain.dtype)
+    spectrum = Spectrum(jnp.pad(divide(1, gain), (0, 1)), jnp.asarray(weights))
+    even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
+    return Examination(whitening, spectrum, even & distinct, coherence)
+
+
+def _orthonormal(left: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
+    """An SVD from the Gram matrix's eigenvectors, which is quicker and leaves A's shards alone."""
     values = _lengths(rows, 1)
     # What is left of a dependent row is rounding, and must not be blown up.
     rounding = 30 * epsilon(unit.dtype) * matmul(jnp.abs(left), _lengths(unit, 1))
@@ -128,7 +150,9 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
 
     def separate() -> tuple[Array, Array]:
         squares, vectors = jnp.linalg.eigh(overlap, symmetrize_input=False)
-        roots = jnp.where(squares > _OVERLAP, sqrt(squares), 0)
+        roots = jnp.where(
+            squares > 1e-3, sqrt(squares), 0
+        )  # a row with less of its own is rounding
         orthonormal = matmul((vectors * divide(1, roots)).conj().T, rows)
         U, singular, Vh = jnp.linalg.svd(values[:, None] * vectors * roots)
         kept = (singular > 10 * epsilon(unit.dtype) * singular[0])[:, None]
@@ -136,10 +160,25 @@ def _whiten(matrix: Array, scale: Array) -> Whitening:
         return jnp.where(kept, turned, 0), jnp.where(kept, matmul(Vh, orthonormal), 0)
 
     overlaps = jnp.max(jnp.sum(abs2(overlap), axis=1)) > 1.01
-    left, rows = when(overlaps, separate, (left * gain[:, None], rows))
-    leverage = jnp.sum(abs2(rows), axis=0)
-    even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
-    return Whitening(left, rows, jnp.sum(abs2(left), axis=1), even, *twins)
+    return when(overlaps, separate, (left * gain[:, None], rows))
+
+
+def _examine_operator(unit: Operator, dtype: Any) -> Examination:
+    m, n = unit.shape
+    sample = np.linspace(0, n - 1, 6).astype(np.int32)[1:-1]
+
+    def squared_cosines(j: Array) -> Array:
+        overlaps = abs2(unit.rmatvec(unit.matvec(put(jnp.zeros(n, dtype), j, 1))))
+        return divide(overlaps, overlaps[j])
+
+    coherence, distinct = _coherence(lax.map(squared_cosines, sample), sample, m)
+    spectrum = Spectrum.of(lambda r: unit.matvec(unit.rmatvec(r)).astype(dtype), signs(m, dtype))
+    return Examination(None, spectrum, distinct, coherence)
+
+
+def signs(m: int, dtype: Any) -> Array:
+    """The probe of every trace over the rows, so that its errors cancel between scores."""
+    return jax.random.rademacher(jax.random.key(0), (m,), real_dtype(dtype)).astype(dtype)
 
 
 def _lengths(matrix: Array, axis: int) -> Array:
@@ -147,23 +186,10 @@ def _lengths(matrix: Array, axis: int) -> Array:
     return jnp.sqrt(jnp.sum(abs2(matrix), axis=axis))
 
 
-def _twins(matrix: Array) -> tuple[Array, Array, Array]:
-    n = matrix.shape[1]
-    if not matrix.size:
-        return jnp.zeros((), real_dtype(matrix.dtype)), jnp.bool_(False), jnp.bool_(True)
-    unit = matrix * divide(1, _lengths(matrix, 0))
-    sample = np.arange(0, n, -(-n // _SAMPLE) | 1)
-    cosines = abs2(matmul(unit[:, sample].conj().T, unit))
-    cosines = jnp.where(sample[:, None] == jnp.arange(n), 0, cosines)
-    chance = 1 - math.exp(-(2 * math.log(len(sample) * n) + 6) / len(matrix))
-    least = min(max(chance, _TWIN**2), _SURE_TWIN**2)
-    nearest = jnp.max(cosines, axis=1)
-    close = least if n > _REDUNDANT * len(matrix) else max(least, _CLOSE**2)
-    share = jnp.mean(nearest > least, dtype=cosines.dtype)
-    distinct = (share < _STRAYS) & (jnp.max(nearest) <= _SURE_TWIN**2)
-    return share, jnp.mean(nearest > close) > 0.5, distinct
-
-
-@partial(jax.jit, static_argnums=1)
-def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
-    return condition(operator, dtype).with_copies().with_whitening()
+def _coherence(squared_cosines: Array, sample: np.ndarray, m: int) -> tuple[Array, Array]:
+    """The share of the sample with a similar column, and whether chance explains that."""
+    others = sample[:, None] != jnp.arange(squared_cosines.shape[1])
+    nearest = jnp.max(jnp.where(others, squared_cosines, 0), axis=1)
+    chance = 1 - math.exp(-(2 * math.log(squared_cosines.size) + 6) / m)
+    share = jnp.mean(nearest > min(max(chance, _SIMILAR**2), _TWIN**2), dtype=nearest.dtype)
+    return jnp.mean(nearest), (share < 0.1) & (jnp.max(nearest) <= _TWIN**2)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._support.control import when
-from .._support.numerics import abs2, divide, energy, epsilon, matmul, norm
-from .columns import MOST_CONJUGATE_STEPS, Columns, NormalEquations
+from .._support.numerics import abs2, divide, epsilon, matmul, norm
+from .columns import Columns, NormalEquations, most_steps
+from .krylov import conjugate_gradients
 
 _DEPENDENT = 30
 """A singular value within this many roundings of the largest is zero."""
@@ -60,8 +61,9 @@ def _invert(equations: NormalEquations, b: Array) -> Array:
     forward, adjoint = _products(equations)
 
     def in_two_fits() -> Array:
-        steps = min(10 * len(scale) + 10, MOST_CONJUGATE_STEPS)
-        return _shortest(forward, adjoint, _shortest(adjoint, forward, b, steps), steps)
+        """From zero, conjugate gradients find the shortest least-squares solution."""
+        fit = partial(conjugate_gradients, most=most_steps(len(scale)), rtol=_DEPENDENT * rounding)
+        return fit(forward, adjoint, jnp.zeros_like(b), fit(adjoint, forward, y, b).x).x
 
     return when(~(norm(b - adjoint(forward(c))) <= rounding**0.5), in_two_fits, c)
 
@@ -72,23 +74,3 @@ def _by_singular_values(equations: NormalEquations, b: Array) -> Array:
     _, values, rows = jnp.linalg.svd(unit, full_matrices=False)
     kept = values > _DEPENDENT * epsilon(b.dtype) * values[0]
     return matmul(matmul(b, rows.T) * jnp.where(kept, divide(1, values**2), 0), rows.conj())
-
-
-def _shortest(
-    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], b: Array, most: int
-) -> Array:
-    """The shortest least-squares solution, by conjugate gradients from zero."""
-    pull = adjoint(b)
-    enough = (_DEPENDENT * epsilon(b.dtype)) ** 2 * energy(pull)
-
-    def step(old: tuple[Array, ...]) -> tuple[Array, ...]:
-        steps, x, r, direction, slope = old
-        image = apply(direction)
-        length = divide(slope, energy(image))
-        r -= length * image
-        pull = adjoint(r)
-        turned = pull + divide(energy(pull), slope) * direction
-        return steps + 1, x + length * direction, r, turned, energy(pull)
-
-    first = (jnp.int32(0), jnp.zeros_like(pull), b, pull, energy(pull))
-    return lax.while_loop(lambda s: (s[0] < most) & (s[4] > enough), step, first)[1]

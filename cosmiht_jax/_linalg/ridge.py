@@ -6,33 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.control import repeat_while
-from .._support.numerics import abs2, divide, epsilon, matmul
+from .._support.numerics import abs2, divide, epsilon, matmul, with_derivative_of
 from ..operators._base import Operator
 from ..operators._stored import Dense
 from .columns import along_rows
 from .conditioning import Conditioning, Whitening
+from .krylov import conjugate_gradients
 
 
-def conjugate_gradients(
-    A: Operator, ridge: Array, scale: Array, b: Array, steps: int, rtol: float
+def ridge_solve(
+    A: Operator, ridge: Array, scale: Array | float, b: Array, steps: int, rtol: float
 ) -> Array:
-    """At most `steps` steps from zero, with the diagonal preconditioner `scale`.
+    """By conjugate gradients. The derivative is right for a solve that is cut short, too."""
 
-    The derivative is that of the steps, so it is right for a solve that is cut short.
-    """
+    def apply(x: Array) -> Array:
+        return A.rmatvec(A.matvec(x)).astype(b.dtype) + ridge * x
 
-    def step(old: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, r, direction, slope = old
-        image = A.rmatvec(A.matvec(direction)).astype(b.dtype) + ridge * direction
-        length = divide(slope, jnp.sum(direction.conj() * image).real)
-        r = r - length * image
-        new = jnp.sum(scale * abs2(r))
-        return x + length * direction, r, scale * r + divide(new, slope) * direction, new
-
-    slope = jnp.sum(scale * abs2(b))
-    first = (jnp.zeros_like(b), b, scale * b, slope)
-    return repeat_while(lambda now: now[3] > rtol**2 * slope, step, first, steps)[0]
+    options = {"most": steps, "rtol": rtol, "scale": scale, "unrolled": True}
+    return conjugate_gradients(apply, None, jnp.zeros_like(b), b, **options).x
 
 
 class Ridged(NamedTuple):
@@ -59,19 +50,37 @@ class StoredRidge(NamedTuple):
         # To first order a singular value moves as the length of its row, on the old vectors.
         rows = matmul(whitening.left, A.A.matrix * A.scale)
         squares = divide(jnp.sum(abs2(rows), axis=1), whitening.noise_gain)
+        squares = with_derivative_of(squares, divide(1, whitening.noise_gain))
         return StoredRidge(A.unit(), whitening, squares)
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
         weights = 1 / (self.squares + ridge)
         spare = self.A.shape[0] - len(weights) + ridge * jnp.sum(weights)
         x = along_rows(lambda r: _solve(self, r, ridge), r)
-        return Ridged(x, jnp.sum(self.squares * weights), spare)
+        return Ridged(x, jnp.maximum(jnp.sum(self.squares * weights), 1e-6), spare)
+
+    def trust(self, ridge: Array) -> Array:
+        """The share of each orthonormal row's residual that the fit takes up."""
+        return self.squares / (self.squares + ridge)
+
+    def likeliest(self, r: Array, variances: Array, floor: float) -> Array:
+        """The variances of d and e in r = Ad + e, by three rounds of EM from the given ones."""
+        power = jnp.mean(abs2(jnp.atleast_2d(along_rows(Dense(self.whitening.left).matvec, r))), 0)
+        gain = self.whitening.noise_gain
+        shapes = jnp.stack([jnp.sign(gain), gain])
+
+        def improve(_: Array, variances: Array) -> Array:
+            weights = divide(1, matmul(variances, shapes))
+            seen, expected = matmul(shapes, power * weights * weights), matmul(shapes, weights)
+            return jnp.maximum(variances * divide(seen, expected), floor)
+
+        return lax.fori_loop(0, 3, improve, variances)
 
 
 @jax.custom_jvp
 def _solve(stored: StoredRidge, r: Array, ridge: Array) -> Array:
-    trust = stored.squares / (stored.squares + ridge)
-    return Dense(stored.whitening.rows).rmatvec(trust * matmul(stored.whitening.left, r))
+    whitened = Dense(stored.whitening.left).matvec(r)
+    return Dense(stored.whitening.rows).rmatvec(stored.trust(ridge) * whitened)
 
 
 @_solve.defjvp
@@ -94,23 +103,24 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _dual(stored: StoredRidge, r: Array, ridge: Array) -> Array:
     """(AAᴴ + ridge)⁻¹r, within the range of A."""
     left = Dense(stored.whitening.left)
-    return left.rmatvec(stored.squares / (stored.squares + ridge) * left.matvec(r))
+    return left.rmatvec(stored.trust(ridge) * left.matvec(r))
 
 
 class ProbedRidge(NamedTuple):
     """For an operator: a few steps of conjugate gradients, and a random probe for the trace."""
 
     A: Operator
+    key: Array
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
-        m, ones = self.A.shape[0], jnp.ones((), ridge.dtype)
-        probe = jax.random.rademacher(jax.random.key(0), (1, m), ridge.dtype).astype(r.dtype)
+        m = self.A.shape[0]
+        probe = jax.random.rademacher(self.key, (1, m), ridge.dtype).astype(r.dtype)
 
         def solve(r: Array) -> Array:
             b = self.A.rmatvec(r).astype(r.dtype)
-            return conjugate_gradients(self.A, ridge, ones, b, steps=8, rtol=1e-2)
+            return ridge_solve(self.A, ridge, 1.0, b, steps=8, rtol=1e-2)
 
         found = jax.vmap(solve)(jnp.concatenate([probe, jnp.atleast_2d(r)]))
         seen = jnp.sum(probe[0] * self.A.matvec(found[0])).real.astype(ridge.dtype)
         spare = jnp.maximum(m - seen, 10 * epsilon(r.dtype) * m)
-        return Ridged(found[1:].reshape(*r.shape[:-1], -1), seen, spare)
+        return Ridged(found[1:].reshape(*r.shape[:-1], -1), jnp.maximum(seen, 1e-6), spare)

@@ -1,19 +1,16 @@
-"""Some columns of a problem, written out, and backward elimination among them."""
+"""Some columns of a problem, written out."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
 from jax import Array, lax
 
 from .._support.indexing import put, scatter, take, take_or_zero
-from .._support.numerics import abs2, energy, epsilon, matmul, times
-from .._support.pytrees import zeros_like_result
+from .._support.numerics import energy, times
 from ..operators._base import Operator
 from ..operators._stored import Dense
+from .columns import gram_factor
 
 
 class Table(NamedTuple):
@@ -45,10 +42,7 @@ class Table(NamedTuple):
             return overlaps(A.matvec(column))
 
         gram = lax.map(row, jnp.arange(len(indices))).T
-        ridge = 4 * epsilon(y.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
-        lower = jnp.linalg.cholesky(
-            gram + (ridge * jnp.eye(len(gram), dtype=ridge.dtype)).astype(y.dtype)
-        )
+        lower = gram_factor(gram, scale > 0)
         inside = jax.scipy.linalg.solve_triangular(lower, jax.vmap(overlaps)(y).T, lower=True).T
         matrix = jnp.where(scale[None] > 0, lower.conj().T, 0)
         return Table(matrix, inside, indices, jnp.maximum(energy(y) - energy(inside), 0))
@@ -63,45 +57,3 @@ class Table(NamedTuple):
         """Rows of values for the table's columns, as an x of the larger problem."""
         x = scatter(values.astype(like.dtype), self.indices, like.shape[-1])
         return x[0] if like.ndim == 1 else jnp.broadcast_to(x, like.shape)
-
-
-class Regression(NamedTuple):
-    used: Array
-    coefficients: Array
-    losses: Array
-    """How much the misfit grows without each column."""
-    misfit: Array
-
-
-def eliminate(table: Table, used: Array, worst: Callable[[Regression], Array]) -> Regression:
-    """Fit, and drop the columns that `worst` marks, until it marks none.
-
-    Each fit is a new QR factorisation. An update would keep the rounding of the worst of them.
-    """
-    width, dtype = len(used), table.y.dtype
-    # Constants from NumPy need no compiling.
-    identity = np.eye(width, width + len(table.y), dtype=dtype)
-    upper = np.triu(np.ones(table.y.T.shape, bool))
-
-    def fit(used: Array) -> Regression:
-        below = jnp.where(used[:, None], 10 * epsilon(dtype) * identity, identity)
-        above = jnp.concatenate([jnp.where(used[None], table.matrix, 0), table.y.T], axis=1)
-        # Below its diagonal R holds the reflectors, which nothing here reads.
-        R = jnp.linalg.qr(jnp.concatenate([above, below]), mode="raw")[0].T
-        inverse = jax.scipy.linalg.solve_triangular(R[:width, :width], identity[:, :width])
-        coefficients = jnp.where(used[None], matmul(inverse, R[:width, width:]).T, 0)
-        losses = jnp.sum(abs2(coefficients), axis=0) / jnp.sum(abs2(inverse), axis=1)
-        left = jnp.where(upper, R[width:, width:], 0)
-        return Regression(used, coefficients, losses, energy(left) + table.rest)
-
-    def step(old: tuple[Array, Regression]) -> tuple[Array, Regression]:
-        new = fit(old[0])
-        return new.used & ~worst(new), new
-
-    first = (used, zeros_like_result(partial(fit, used))._replace(used=~used))
-    return lax.while_loop(lambda old: jnp.any(old[0] != old[1].used), step, first)[1]
-
-
-def least(values: Array, among: Array) -> Array:
-    """A mask of the one least value `among` the marked, if there is any."""
-    return among & (jnp.arange(len(values)) == jnp.argmin(jnp.where(among, values, jnp.inf)))

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from .._core.problem import make_problem
 from .._core.solver import Solver, is_built_in
-from .._driver.request import as_method
+from .._driver.request import checked_method
 from .._driver.solve import solve
 from .._solvers.omp import OMP
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
@@ -115,7 +115,7 @@ def sweep(
 
 
 def _checked(solver: Any, m: int, n: int, k: int) -> Solver:
-    method = as_method(solver)
+    method = checked_method(solver)
     jax.eval_shape(
         lambda: method.check_problem(make_problem(jnp.zeros((m, n)), jnp.zeros(m), k, None))
     )

@@ -86,13 +86,10 @@ def tableau_of(table: Table, size: int, units: Array) -> Tableau:
     return lax.fori_loop(0, 2, lambda _, now: refit(table, now), new)
 
 
-def gains_of_adding(old: Tableau, positive: bool, plain: Array) -> Array:
-    """What each unit would take from the misfit. With `plain`, OMP's estimate of that."""
+def gains_of_adding(old: Tableau, positive: bool) -> Array:
+    """What each unit would take from the misfit."""
     match = old.match.reshape(len(old.match), old.size, 1, -1)
-    gains = _gains(old.novelty[:, :, None], match, positive)[0]
-    return _outside(
-        old, jnp.where(plain & (gains > 0), jnp.sum(abs2(match), axis=(0, 1, 2)), gains)
-    )
+    return _outside(old, _gains(old.novelty[:, :, None], match, positive)[0])
 
 
 def gains_of_swapping(old: Tableau, positive: bool) -> Array:
@@ -161,13 +158,6 @@ def refit(table: Table, old: Tableau) -> Tableau:
     return old._replace(
         coefficients=coefficients, match=_match(table, r), misfit=energy(r) + table.rest
     )
-
-
-def is_coherent(tableau: Tableau, m: int, share: float) -> Array:
-    """Whether some column is nearer to the span of the others than `share` of what is usual."""
-    own = divide(1, jnp.diagonal(tableau.inverse).real, 1)
-    others = put(jnp.diagonal(tableau.novelty).real.T.ravel(), tableau.columns, own)
-    return ~(jnp.min(others) > share * (1 - len(own) / m))
 
 
 def _unit_grams(a: Array, b: Array, size: int) -> Array:

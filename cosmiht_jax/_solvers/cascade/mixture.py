@@ -1,4 +1,4 @@
-"""The prior of message passing: a zero, and Gaussians of fixed sizes whose weights EM learns."""
+"""VAMP's prior with no k: a zero, and Gaussians of fixed sizes whose weights EM learns."""
 
 import math
 from typing import NamedTuple
@@ -15,8 +15,6 @@ from ..._support.numerics import abs2, divide, matmul, sqrt
 
 _VARIANCES = np.r_[0, 0.5 * 3.0 ** -np.arange(15)]
 """Against ‖y‖². Closer steps gain nothing, and the last must lie below any entry that matters."""
-_FIRST_DENSITY = 0.25
-"""Nonzeros for each measurement. EM finds its way from a tenth to a half."""
 _LEVELS = np.linspace(-1.2, 2.6, 6)
 """The neighbours' size, in deviations from its mean. Each level has weights of its own."""
 _WINDOW = np.array([1, 0.8, 0.6, 0.4, 0.3, 0.2])
@@ -37,11 +35,13 @@ class Denoised(NamedTuple):
     variance: Array
     """The mean posterior variance of an entry."""
     weights: Weights
+    log_likelihood: Array
+    """Of z."""
 
 
 def first_weights(problem: Problem) -> Weights:
     (m, n), channels = problem.A.shape, problem.y.size // problem.A.shape[0]
-    count = _FIRST_DENSITY * min(m, n)
+    count = min(m, n) / 4  # EM finds its way from a tenth to a half
     weights = np.exp(-0.5 * (np.log(_VARIANCES[1:] * count * channels) / 2) ** 2) + 1e-3
     weights = problem.real(np.r_[1 - count / n, count / n * weights / weights.sum()])
     return Weights(weights, jnp.tile(weights[:, None], len(_LEVELS)))
@@ -64,7 +64,8 @@ def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
 
     fits, means, spreads = jax.vmap(component)(problem.real(_VARIANCES))
     # The floor keeps a component alive that EM has all but emptied.
-    likelihood = jnp.exp(fits - lax.stop_gradient(jnp.max(fits, axis=0, keepdims=True))) + 1e-18
+    peak = lax.stop_gradient(jnp.max(fits, axis=0))
+    likelihood = jnp.exp(fits - peak[None]) + 1e-18
 
     plain = _normalised(likelihood * old.common[:, None])
     common = _normalised(jnp.sum(plain, axis=1) + 1e-3 * first_weights(problem).common)
@@ -77,7 +78,9 @@ def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
     shares = shares if z.ndim == 1 else shares[:, None]
     x = jnp.sum(shares * means, axis=0)
     variance = jnp.sum(shares * (spreads + abs2(means - x[None]))) / z.size
-    return Denoised(x, variance, Weights(common, by_level))
+    prior = trust * matmul(old.by_level, levels) + (1 - trust) * old.common[:, None]
+    fit = jnp.sum(peak + jnp.log(jnp.sum(likelihood * prior, axis=0)))
+    return Denoised(x, variance, Weights(common, by_level), fit)
 
 
 def _context(sizes: Array) -> tuple[Array, Array]:

@@ -1,0 +1,106 @@
+"""One compiled program for any solver: shared work, the batch, the loop and the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.loop import Loop, Progress, status_of
+from .._core.problem import Problem
+from .._core.result import Result, Status
+from .._core.solver import Method, with_harmless_settings
+from .._core.structure import Joint
+from .._solvers.cascade.cascade import Staged
+from .._support.batching import matrix_by_matrix
+from .._support.checks import as_key
+from .._support.control import constant_unless
+from .._support.numerics import all_finite, norm, with_derivative_of
+from .request import Request, validity
+
+
+class Plan(NamedTuple):
+    """The static choices of a call."""
+
+    limit: int
+    history: bool | Callable[[Any], Any] = False
+    implicit: bool = False
+    cut: bool = False
+    """Whether the last iterate may have more than k nonzeros."""
+
+
+def with_shared_work(request: Request) -> Request:
+    """With the work on A that all its signals share."""
+    signals = len(request.problem.y) if request.problem.is_batch else 1
+    # The shared work on a bad A would turn a zero derivative into NaN.
+    A = constant_unless(all_finite(lax.stop_gradient(request.problem.A)), request.problem.A)
+    problem = request.solver.share_work(replace(request.problem, A=A), signals)
+    return request._replace(problem=problem)
+
+
+def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Any) -> Any:
+    """Map `solve_one(request, *rows)` over the signals."""
+    if not request.problem.is_batch:
+        return solve_one(request, *rows)
+
+    def one(y: Array, x0: Array | None, *rows: Any) -> Any:
+        return solve_one(request._replace(problem=replace(request.problem, y=y), x0=x0), *rows)
+
+    return jax.vmap(one)(request.problem.y, request.x0, *rows)
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_all(plan: Plan, request: Request) -> Result:
+    def run() -> Result:
+        return over_batch(partial(solve_one, plan), with_shared_work(request))
+
+    return matrix_by_matrix(run, request.problem.A) if isinstance(request.solver, Staged) else run()
+
+
+def solve_one(plan: Plan, request: Request) -> Result:
+    solver, problem, x0, loop = begun(plan, request)
+    run = (solver, problem, x0)
+    run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
+    progress = run[0].run_loop(run[1], run[2], as_key(request.key), loop)
+    return concluded(plan, solver, problem, loop, progress)
+
+
+def begun(plan: Plan, request: Request) -> tuple[Any, Problem, Array | None, Loop]:
+    sound, valid = validity(lax.stop_gradient(request))
+    solver = with_harmless_settings(request.solver)
+    # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
+    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
+    problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
+
+    loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
+    return solver, problem, x0, loop
+
+
+def concluded(
+    plan: Plan, solver: Method, problem: Problem, loop: Loop, progress: Progress
+) -> Result:
+    x, valid = lax.stop_gradient(progress.x) if plan.implicit else progress.x, loop.valid
+    x = problem.threshold(x) if plan.cut and not isinstance(solver, Staged) else x
+    progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
+
+    x, r = progress.x, problem.residual(progress.x)
+    residual = norm(r, axis=-1)
+    if progress.residual is not None:
+        residual = with_derivative_of(residual, progress.residual)
+    at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
+    status = status_of(
+        converged=(progress.status == Status.CONVERGED.value) & at_rest,
+        diverged=(progress.status == Status.DIVERGED.value) | ~all_finite(residual),
+    )
+    useful = valid & (status != Status.DIVERGED.value)
+    x, residual, rows = constant_unless(useful, (x, residual, progress.rows))
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    shared = (status, progress.iterations, progress.lock_in, rows)
+    if isinstance(problem.structure, Joint):
+        shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
+    status, iterations, lock_in, rows = shared
+    converged, residual = status == Status.CONVERGED.value, jnp.where(valid, residual, jnp.nan)
+    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows)

@@ -1,1 +1,0 @@
-"""The default solver: condition, search, lock, verify, and escalate if that fails."""

@@ -1,0 +1,141 @@
+"""The two defaults. Each is a list of solvers, and when each of them is worth its time."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.loop import Progress
+from ..._core.problem import Problem
+from ..._core.solver import Method
+from ..._support.pytrees import pytree
+from ...operators._stored import Dense
+from .amp import AMP
+from .cascade import Cascade
+from .context import is_a_picture
+from .judge import Best
+from .sbl import SBL
+from .stepwise import Stepwise, is_affordable
+from .units import Scaled
+from .vamp import VAMP
+from .walk import Attempt, always
+
+_SIMILAR, _TWINS = 0.5, 0.8
+"""Squared cosines to the nearest column. From the first, a column's two neighbours can stand in for
+it. That misleads a greedy search only from the second, or with over five columns for each row."""
+_FEW = 16
+"""Up to this k, a stepwise search costs less than VAMP, and seldom misses a support."""
+
+
+def _is_crowded(scaled: Scaled, best: Best) -> Array:
+    m, n = scaled.unit.A.shape
+    return ~scaled.seen.incoherent & (scaled.seen.coherence > (_TWINS if n <= 5 * m else _SIMILAR))
+
+
+def _is_coding(scaled: Scaled, best: Best) -> Array:
+    """A few columns of a redundant dictionary, where a greedy fit is the usual goal."""
+    (m, n), seen = scaled.unit.A.shape, scaled.seen
+    similar = ~seen.incoherent & (seen.coherence > _SIMILAR) & ~_is_crowded(scaled, best)
+    return similar & (scaled.unit.budget <= _FEW) & (m < n)
+
+
+def _may_be_sparse(scaled: Scaled, best: Best) -> Array:
+    """In coding, a greedy fit that leaves 1% of ‖y‖² shows that there is no support to recover."""
+    return ~_is_coding(scaled, best) | (best.misfit < 3e-3)
+
+
+def _suits_messages(scaled: Scaled, best: Best) -> Array:
+    return _may_be_sparse(scaled, best) & ~_is_crowded(scaled, best)
+
+
+def _is_in_doubt(scaled: Scaled, best: Best) -> Array:
+    return ~best.trusted & ~_is_coding(scaled, best) & (scaled.matrix is not None)
+
+
+def _misleads(scaled: Scaled, best: Best) -> Array:
+    return (
+        _is_crowded(scaled, best)
+        | (scaled.matrix is None)
+        | (_is_coding(scaled, best) & (best.misfit < 3e-3))
+    )
+
+
+def _is_untrusted(scaled: Scaled, best: Best) -> Array:
+    return ~best.trusted
+
+
+class _Default(Cascade):
+    order: ClassVar[tuple[tuple[Any, Any], ...]]
+
+    def __init_subclass__(cls) -> None:
+        cls.solvers = tuple(solver for solver, _ in cls.order)
+
+    def attempts(self, problem: Problem) -> list[Attempt]:
+        attempts = (s.attempts(problem)[0]._replace(wanted=wanted) for s, wanted in self.order)
+        return [attempt for attempt in attempts if self.suits(problem, attempt)]
+
+    def suits(self, problem: Problem, attempt: Attempt) -> bool:
+        return True
+
+
+@pytree
+class AdaptiveCoSMIHT(_Default):
+    """The default with k: AMP, VAMP, stepwise swaps and SBL, until a fit is verified.
+
+    It has nothing to tune, and does not depend on the units of A, of its columns or of y. The
+    answer is the best least-squares fit met on the way.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+    >>> bool(jnp.allclose(cj.solve(1e6 * A, y, 7).x, x / 1e6, rtol=1e-3, atol=0))
+    True
+    """
+
+    order = (
+        (AMP(), always),
+        (Stepwise(restart=True), _is_coding),
+        (VAMP(), _may_be_sparse),
+        (VAMP(damping=0.35, boldness=1.0), _suits_messages),
+        (Stepwise(), _may_be_sparse),
+        (Stepwise(restart=True), _is_in_doubt),
+        (SBL(), _misleads),
+        (Stepwise(), _misleads),
+    )
+
+    def check_problem(self, problem: Problem) -> None:
+        Method.check_problem(self, problem)
+
+    def suits(self, problem: Problem, attempt: Attempt) -> bool:
+        return not isinstance(attempt.stage, Stepwise) or is_affordable(problem)
+
+
+def _is_a_picture(scaled: Scaled, best: Best) -> Array:
+    return jnp.bool_(False) if scaled.matrix is not None else is_a_picture(scaled)
+
+
+@pytree
+class EmpiricalBayes(_Default):
+    """The default with no k: VAMP, stepwise and ridge regression, and SBL. The likeliest wins.
+
+    Where a sparse x fits y exactly, it gives that x, with exact zeros. Otherwise it gives a
+    posterior mean, whose small entries need not be zero. Stopped early it is smooth in A and y, so
+    its derivative also says how another support would do. Given a k, it prunes and refits.
+
+    >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
+    >>> int(cj.solve(A, y).support.sum())
+    7
+    """
+
+    order = ((SBL(), _is_a_picture), (VAMP(), always), (Stepwise(), always), (SBL(), _is_untrusted))
+
+    def suits(self, problem: Problem, attempt: Attempt) -> bool:
+        return attempt.wanted is not _is_a_picture or not isinstance(problem.A, Dense)
+
+    def posed(self, problem: Problem) -> Problem:
+        units = problem.structure.units(problem.A.shape[1])
+        return replace(problem, k=units, budget=units, has_k=False)
+
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        if not problem.has_k:
+            return super().conclude(problem, progress, implicit)
+        return progress._replace(x=problem.least_squares(problem.select(progress.x)))

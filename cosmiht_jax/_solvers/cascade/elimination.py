@@ -1,0 +1,134 @@
+"""Backward elimination. k is a ceiling, so a column that buys a trifle with a huge entry goes too."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+from ..._core.problem import Problem, column_mask
+from ..._core.structure import NonNegative
+from ..._linalg.columns import Columns, NormalEquations
+from ..._linalg.table import Table
+from ..._linalg.threshold import count, positions
+from ..._support.batching import Pieces, in_pieces
+from ..._support.indexing import put, take
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul
+from .units import Scaled
+
+_HUGE = 3.0
+"""For unit columns and a unit y. Larger entries must cancel, which ordinary fits hardly need."""
+MOST_COLUMNS = 256
+"""Each column that goes costs a factorisation, so more than these are left as they are."""
+
+
+def significance(problem: Problem) -> float:
+    """The most, in variances of the noise, that the best of N useless columns takes from ‖r‖²."""
+    return 2 * math.log(problem.A.shape[1]) + 4
+
+
+def faint_and_huge(scaled: Scaled, x: Array, weak: Array | bool = True) -> Array:
+    """The `weak` columns that A hardly sees, and whose entries dwarf the rest in its own units."""
+    (m, n), scale = scaled.unit.A.shape, scaled.A.scale
+    sizes = jnp.max(jnp.abs(jnp.atleast_2d(x)), axis=0) * scale
+    doubted = weak & (scale > 10 * jnp.min(jnp.where(scale > 0, scale, jnp.inf)))
+    # The columns of a tall table have units of their own, so its entries may differ far more.
+    return doubted & (sizes > (1e3 if m > n else 1) * jnp.max(jnp.where(doubted, 0, sizes)))
+
+
+def is_wild(scaled: Scaled, x: Array) -> Array:
+    """A quick test, which a well-conditioned fit on columns of similar length passes."""
+    return (jnp.max(jnp.abs(x)) > _HUGE) | jnp.any(faint_and_huge(scaled, x))
+
+
+def longest_list(problem: Problem) -> int:
+    """The most units that elimination starts from."""
+    listed = min(2 * problem.k + 2, problem.structure.units(problem.A.shape[1]))
+    return listed if problem.width(listed) <= MOST_COLUMNS else problem.k
+
+
+def eliminate(scaled: Scaled, needed: Array, x: Array, r: Array) -> tuple[Array, Array]:
+    """Where `needed`, the fit on what is left of x's support, and its residual."""
+    width = scaled.unit.width(longest_list(scaled.unit))
+    if width > MOST_COLUMNS and scaled.matrix is None:
+        return x, r
+    run, pieces = partial(_eliminate, scaled, width, x), Pieces(min(2**14 // width**2 + 1, 16), 32)
+    return in_pieces(needed, run, (x, r), matrix=scaled.A.A, pieces=pieces)
+
+
+def without_strays(scaled: Scaled, z: Array) -> Array:
+    """For a long posterior mean: drop the entries that least squares moves by more than their size."""
+    problem = scaled.unit
+
+    def check(_: Array, z: Array) -> Array:
+        columns = Columns.of(problem.A, column_mask(z), problem.width())
+        equations = NormalEquations.of(columns, z.dtype)
+        found = equations.fit(problem.y, columns.gather(z), limit=jnp.int32(100))
+        return jnp.where(jnp.abs(columns.scatter(found.coefficients) - z) > jnp.abs(z), 0, z)
+
+    return lax.fori_loop(0, 4, check, z)  # later rounds drop few
+
+
+class _Regression(NamedTuple):
+    coefficients: Array
+    losses: Array
+    """How much the misfit grows without each column."""
+    misfit: Array
+
+
+def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
+    problem, structure, (m, n) = scaled.unit, scaled.unit.structure, scaled.unit.A.shape
+    indices, used = positions(column_mask(x), width)
+    table = Table.of(scaled.A.A, scaled.A.scale, problem.y, jnp.where(used, indices, n))
+
+    def pooled(values: Array) -> Array:
+        return structure.pool(table.scatter(values[None], x.real))
+
+    def worst(used: Array, fit: _Regression) -> Array:
+        present = pooled(used) > 0
+        surplus = take(structure.spread(_least(pooled(fit.losses), present)), indices)
+        spare = jnp.maximum(m - problem.real(count(used)), 1)
+        chance = fit.misfit / spare * (1 + significance(problem) / len(table.y))
+        merit = divide(fit.losses, chance, jnp.inf)
+        # A column that stands far above the noise may have a coefficient as far above the usual.
+        wild = jnp.sum(abs2(fit.coefficients), axis=0) > (_HUGE * jnp.maximum(merit, 1)) ** 2
+        weak = put(jnp.zeros(n, bool), table.indices, merit < 1)
+        wild |= take(faint_and_huge(scaled, table.scatter(fit.coefficients, x), weak), indices)
+        # Of two that cancel, the fainter goes, or else the one that explains less.
+        wild = _least(fit.losses / take(scaled.A.scale, indices), wild & used)
+        found = jnp.where(count(present) > problem.budget, surplus, wild)
+        if not isinstance(structure, NonNegative):
+            return found
+        negative = _least(fit.coefficients[0], fit.coefficients[0] < 0)
+        return jnp.where(jnp.any(negative), negative, found)
+
+    def step(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        fit = _regression(table, old[0])
+        return old[0] & ~worst(old[0], fit), old[0], fit.coefficients
+
+    first = (used, ~used, jnp.zeros((len(table.y), width), x.dtype))
+    x = table.scatter(lax.while_loop(lambda s: jnp.any(s[0] != s[1]), step, first)[2], x)
+    return x, problem.residual(x)
+
+
+def _regression(table: Table, used: Array) -> _Regression:
+    """By a new QR factorisation. An update would keep the rounding of the worst one so far."""
+    width, dtype = len(used), table.y.dtype
+    identity = np.eye(width, width + len(table.y), dtype=dtype)  # from NumPy it needs no compiling
+    below = jnp.where(used[:, None], 10 * epsilon(dtype) * identity, identity)
+    above = jnp.concatenate([jnp.where(used[None], table.matrix, 0), table.y.T], axis=1)
+    # Below its diagonal R holds the reflectors, which nothing here reads.
+    R = jnp.linalg.qr(jnp.concatenate([above, below]), mode="raw")[0].T
+    inverse = jax.scipy.linalg.solve_triangular(R[:width, :width], identity[:, :width])
+    coefficients = jnp.where(used[None], matmul(inverse, R[:width, width:]).T, 0)
+    losses = jnp.sum(abs2(coefficients), axis=0) / jnp.sum(abs2(inverse), axis=1)
+    left = jnp.where(np.triu(np.ones(table.y.T.shape, bool)), R[width:, width:], 0)
+    return _Regression(coefficients, losses, energy(left) + table.rest)
+
+
+def _least(values: Array, among: Array) -> Array:
+    """A mask of the one least value `among` the marked, if there is any."""
+    return among & (jnp.arange(len(values)) == jnp.argmin(jnp.where(among, values, jnp.inf)))

@@ -1,0 +1,200 @@
+"""Stepwise with no k: forward selection on top of a ridge regression, for each of its penalties.
+
+A Gaussian background in x is noise of covariance I + δAAᴴ. So for each δ the columns are whitened,
+and taken in turn by Gram-Schmidt. No column at all is ridge regression, and δ = 0 is best subset.
+The background may have a mean. That is one more column, the sum of all, which half the paths begin with.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from ..._core.problem import column_mask, with_least_squares_derivative
+from ..._core.structure import Groups
+from ..._linalg.ridge import ridge_solve
+from ..._linalg.threshold import count
+from ..._support.batching import Pieces
+from ..._support.control import when
+from ..._support.indexing import put, scatter
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sqrt
+from ..._support.pytrees import select
+from ...operators._diagonal import Diagonal, Identity
+from ...operators._stacks import hstack, vstack
+from ...operators._stored import Dense
+from .evidence import PARAMETER, RATIOS, choice, mixed, parts, ridge_scores, rotated
+from .fit import is_exact
+from .stage import Candidate, Search
+from .units import Scaled
+
+E = lambda n, d: float(os.environ.get(n, d))
+
+
+class _Metric(NamedTuple):
+    """One δ. The whitened matrix is `weights` times the rows."""
+
+    has_mean: Array
+    ratio: Array
+    weights: Array
+    target: Array
+    lengths: Array
+    """Of the whitened columns, squared."""
+
+
+class _Path(NamedTuple):
+    columns: Array
+    basis: Array
+    factor: Array
+    """The chosen columns are `factor @ basis`."""
+    gains: Array
+    residual: Array
+    novelty: Array
+    """Each column's squared length outside the basis."""
+    score: Array
+    """The lowest so far."""
+    size: Array
+    """The number of columns that had it."""
+
+
+class _State(NamedTuple):
+    paths: _Path
+    steps: Array
+    ended: Array
+
+
+class Forward(Search):
+    pieces = Pieces(1, 8)  # each signal is already a batch of paths
+
+    def __init__(self, scaled: Scaled) -> None:
+        self.live, self.scaled = scaled, (scaled := lax.stop_gradient(scaled))
+        self.problem, (m, n) = scaled.unit, scaled.unit.A.shape
+        # On more columns than these, message passing and SBL do better than a greedy search.
+        self.most_steps = min(n, (m + 1) // 2, 128)
+        ratios, y = self.problem.real(RATIOS), jnp.atleast_2d(self.problem.y)
+        if (whitening := scaled.A.whitening) is None:  # with no SVD, only the two ends are cheap
+            self.rows, self.outside, ratios = self.problem.A, 0, ratios[:1]
+            shrink = weights = jnp.ones((1, m), ratios.dtype)
+            lengths = jnp.sign(scaled.A.scale)[None]
+        else:
+            (y, self.outside), squares = rotated(scaled), scaled.seen.spectrum.nodes[:-1]
+            shrink = lax.rsqrt(1 + ratios[:, None] * squares)
+            self.rows, weights = Dense(whitening.rows), shrink * jnp.sqrt(squares)
+            lengths = matmul(weights**2, abs2(whitening.rows))
+        self.sum = self.rows.matvec(jnp.ones(n, y.dtype)).astype(y.dtype)
+        twice = (jnp.repeat(a, 2, axis=0) for a in (ratios, weights, shrink[:, None] * y, lengths))
+        self.metrics = _Metric(jnp.arange(2 * len(ratios)) % 2 == 1, *twice)
+
+    def start(self, x0: Array | None, key: Array) -> _State:
+        def first(metric: _Metric) -> _Path:
+            y, width, none = metric.target, self.most_steps, jnp.int32(0)
+            basis, factor = jnp.zeros((width, y.shape[1]), y.dtype), jnp.eye(width, dtype=y.dtype)
+            columns = jnp.full(width, len(metric.lengths), jnp.int32)
+            gains = jnp.zeros(width, metric.ratio.dtype)
+            score = self._score(metric, y, gains, none)
+            return _Path(columns, basis, factor, gains, y, metric.lengths, score, none)
+
+        return _State(jax.vmap(first)(self.metrics), jnp.int32(0), jnp.bool_(False))
+
+    def step(self, old: _State) -> _State:
+        paths = jax.vmap(self._grown, (0, 0, None))(self.metrics, old.paths, old.steps)
+        steps, size = old.steps + 1, paths.size[jnp.argmin(paths.score)]
+        exact = is_exact(energy(paths.residual[0]) + self.outside)
+        # Entries of like size each gain little until most are found, so the score may first rise.
+        hopeless = steps >= 2 * size + 16 * self.problem.width(1)
+        return _State(paths, steps, exact | hopeless | (steps >= self.most_steps))
+
+    def _grown(self, metric: _Metric, old: _Path, place: Array) -> _Path:
+        structure, n, dtype = self.problem.structure, len(old.novelty), old.basis.dtype
+
+        def overlaps(r: Array) -> Array:
+            return self.rows.rmatvec(metric.weights * r).astype(dtype)
+
+        match = structure.project(jax.vmap(overlaps)(old.residual))
+        taken = put(jnp.zeros(n, bool), old.columns, True)
+        novel = ~taken & (old.novelty > 100 * epsilon(dtype) * metric.lengths)
+        gains = jnp.where(novel, divide(jnp.sum(abs2(match), axis=0), old.novelty), 0)
+        mean, units, whole = (
+            metric.has_mean & (place == 0),
+            place + ~metric.has_mean,
+            jnp.bool_(True),
+        )
+        if isinstance(structure, Groups):  # a group that is begun is finished first
+            begun = structure.spread(structure.pool(1 * taken) > 0)
+            due, sizes = begun & novel, structure.pool(jnp.ones_like(gains))
+            units, whole = count(structure.pool(1 * taken) > 0) + ~jnp.any(due), count(due) == 1
+            gains = jnp.where(novel, structure.spread(structure.pool(gains) / jnp.sqrt(sizes)), 0)
+            gains = jnp.where(jnp.any(due), due, gains)
+            whole |= ~jnp.any(due) & (structure.spread(sizes)[jnp.argmax(gains)] == 1)
+        j = jnp.argmax(gains).astype(jnp.int32)
+
+        column = self.rows.matrix[:, j] if isinstance(self.rows, Dense) else self._column(j)
+        q, row = metric.weights * jnp.where(mean, self.sum, column), jnp.zeros_like(old.factor[0])
+        least = 100 * epsilon(dtype) * energy(q)
+        for _ in range(2):  # once leaves the rounding of a nearly dependent column
+            along = matmul(old.basis.conj(), q)
+            q, row = q - matmul(along, old.basis), row + along
+        useful = (mean | (gains[j] > 0)) & (energy(q) > least)
+        length = jnp.where(useful, jnp.sqrt(energy(q)), 1)
+        q, row = jnp.where(useful, q / length, 0), jnp.where(useful, row, 0).at[place].set(length)
+        along = matmul(old.residual, q.conj())
+        r, gains = old.residual - jnp.outer(along, q), old.gains.at[place].set(energy(along))
+        # An operator's column norms are estimates, from which nothing can be subtracted.
+        novelty = old.novelty - abs2(overlaps(q)) if isinstance(self.rows, Dense) else old.novelty
+        score = self._score(metric, r, gains, jnp.where(mean, 0, units))
+        best = select(
+            (mean | whole) & (score < old.score), (score, place + 1), (old.score, old.size)
+        )
+        grown = (old[i].at[place].set(new) for i, new in enumerate((jnp.where(mean, n, j), q, row)))
+        return _Path(*grown, gains, r, novelty, *best)
+
+    def _column(self, j: Array) -> Array:
+        return self.problem.forward(put(jnp.zeros(self.rows.shape[1], self.problem.y.dtype), j, 1))
+
+    def _score(self, metric: _Metric, r: Array, gains: Array, units: Array) -> Array:
+        problem, log_det = self.problem, self.scaled.seen.spectrum.log_determinant(1, metric.ratio)
+        score = mixed(problem, metric.ratio, log_det, energy(r) + self.outside, gains)
+        return (
+            score
+            + choice(problem.structure.units(problem.A.shape[1]), problem.real(units))
+            + PARAMETER * metric.has_mean
+        )
+
+    def candidate(self, state: _State) -> Candidate:
+        problem, n = self.problem, self.problem.A.shape[1]
+        best = jnp.argmin(state.paths.score)
+        metric, path = jax.tree.map(lambda leaf: leaf[best], (self.metrics, state.paths))
+        used = jnp.arange(self.most_steps) < path.size
+        along = jnp.where(used, matmul(metric.target, path.basis.conj().T), 0)
+        free = jax.scipy.linalg.solve_triangular(path.factor.T, along.T).T
+        free, r = scatter(free, path.columns, n + 1), metric.target - matmul(along, path.basis)
+        background = metric.ratio * jax.vmap(self.rows.rmatvec)(metric.weights * r)
+        x = free + jnp.pad(background, ((0, 0), (0, 1)))
+        found = (x.astype(r.dtype), column_mask(free), metric.ratio, path.score)
+        if self.scaled.A.whitening is None:
+            scores = ridge_scores(self.scaled)
+            found = when(jnp.min(scores) < path.score, lambda: self._ridge(scores), found)
+        x, support, ratio, score = found
+        x = self._with_derivative(x.reshape(*problem.y.shape[:-1], -1), support, ratio)
+        # Entries of the wrong sign are dropped, and the score pays for what they explained.
+        kept, noise = problem.structure.project(x), energy(r) + self.outside
+        lost = energy(problem.forward(lax.stop_gradient(x - kept))) * problem.y.size
+        return Candidate.of(kept, state.ended, score=score + parts(problem) * divide(lost, noise))
+
+    def _ridge(self, scores: Array) -> tuple[Array, Array, Array, Array]:
+        problem, ratio = self.problem, self.problem.real(RATIOS)[jnp.argmin(scores)]
+        solve = jax.vmap(lambda b: ridge_solve(problem.A, 1 / ratio, 1.0, b, 256, 1e-6))
+        x = jnp.pad(solve(problem.adjoint(jnp.atleast_2d(problem.y))), ((0, 0), (0, 1)))
+        return x, jnp.zeros(x.shape[1], bool), ratio, jnp.min(scores)
+
+    def _with_derivative(self, x: Array, free: Array, ratio: Array) -> Array:
+        """x, with its mean, is least squares on more rows: one for each entry that is penalised."""
+        problem, n = self.live.unit, len(free) - 1
+        mix = hstack([Identity(n), jnp.ones((n, 1), ratio.dtype)])
+        held = (ratio > 0) & ~free & (jnp.arange(n + 1) < n)
+        A = vstack([problem.A @ mix, Diagonal(held * sqrt(divide(1, ratio)))])
+        problem = replace(problem, A=A, y=jnp.concatenate([problem.y, jnp.zeros_like(x)], axis=-1))
+        x = with_least_squares_derivative(problem, x, free | held, 0.0, None)
+        return x[..., :n] + x[..., n:]

@@ -1,0 +1,154 @@
+"""The judge: which of two answers is the better, and whether the search can stop."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core.problem import Problem, column_mask, with_least_squares_derivative
+from ..._linalg.threshold import count
+from ..._support.batching import Pieces, in_pieces
+from ..._support.control import when
+from ..._support.numerics import abs2, all_finite, energy, epsilon
+from ..._support.pytrees import select
+from .elimination import eliminate, faint_and_huge, is_wild, significance
+from .evidence import choice, parts, ridge_scores
+from .exact import exact_fit, is_nearly_sparse, most_columns
+from .fit import fit, is_exact, pieces_for_fits, rounding_in_a_fit
+from .stage import Candidate
+from .units import Scaled
+
+_STRONG, _STRONG_SHARE = 3, 0.75
+"""So many entries must be so far above chance. Asking it of all would reject a right support with
+a few tiny entries, and asking much less would accept a fit of a compressible signal."""
+
+
+class Best(NamedTuple):
+    x: Array
+    """For the caller's columns and a unit y."""
+    score: Array
+    misfit: Array
+    """With a k."""
+    bound: Array
+    """With a k, the misfit of the start, which no answer exceeds."""
+    fitted: Array
+    """Whether x is a least-squares fit that converged."""
+    trusted: Array
+    settled: Array
+    done: Array
+
+
+def first_best(scaled: Scaled, x0: Array | None) -> Best:
+    """x = 0, or with a k, a warm start if that fits better. Any candidate may displace it."""
+    problem, no = scaled.fitting, jnp.bool_(False)
+    x, misfit = problem.zeros(), lax.stop_gradient(energy(problem.y))
+    if x0 is not None and problem.has_k:
+        frozen = lax.stop_gradient(scaled)
+        given = frozen.strongest(frozen.inward(x0)) * frozen.A.scale
+        warm = energy(frozen.fitting.residual(given))
+        x, misfit = select(warm < misfit, (given, warm), (x, misfit))
+    return Best(x, problem.real(jnp.inf), misfit, misfit, no, no, no, no)
+
+
+def shown(scaled: Scaled, best: Best) -> Array:
+    """x in the caller's units. A least-squares fit has that fit's derivative."""
+    problem = scaled.fitting
+    width = problem.width() if problem.has_k else most_columns(problem)
+    x = lax.stop_gradient(best.x if problem.has_k else jnp.where(best.fitted, best.x, 0))
+    x = with_least_squares_derivative(problem, x, column_mask(x), 0.0, width)
+    return (x if problem.has_k else jnp.where(best.fitted, x, best.x)) * scaled.size
+
+
+def judge(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best) -> Best:
+    if not scaled.unit.has_k:
+        return _by_evidence(scaled, wanted, candidate, best)
+    run = partial(_by_least_squares, *lax.stop_gradient((scaled, candidate, best)))
+    return in_pieces(wanted, run, best, matrix=scaled.A.A, pieces=pieces_for_fits(scaled))
+
+
+def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best) -> Best:
+    """The lower score wins. A mean that is nearly sparse is first replaced by an exact fit."""
+    frozen, x = lax.stop_gradient((scaled, candidate.x))
+    problem, no, misfit = frozen.unit, jnp.bool_(False), energy(frozen.unit.residual(x))
+    sparse = wanted & candidate.settled & is_nearly_sparse(problem, x, misfit)
+    run = partial(exact_fit, frozen, x)
+    exact, unique, fit = in_pieces(
+        sparse, run, (no, no, x), matrix=frozen.A.A, pieces=Pieces(4, 32)
+    )
+    weak = jnp.all(
+        jnp.atleast_2d(abs2(x) < significance(problem) * misfit / problem.y.size), axis=0
+    )
+    x = select(exact, fit, jnp.where(faint_and_huge(frozen, x, weak), 0, candidate.x))
+    # Of two exact fits, the sparser is the likelier.
+    score = jnp.where(
+        exact, problem.real(count(column_mask(fit))) - 2**23, jnp.maximum(candidate.score, -(2**22))
+    )
+
+    hopeful = wanted & candidate.trusted & ~sparse
+    lead = parts(problem) * problem.y.size  # as if it predicted each measurement e times as well
+    done = when(hopeful, lambda: score + lead <= jnp.min(ridge_scores(frozen)), exact & unique)
+    new = Best(x * scaled.A.scale, score, misfit, best.bound, exact, no, candidate.settled, done)
+    new = select(wanted & (score <= best.score) & all_finite(x), new, best)
+    return new._replace(trusted=best.trusted | (wanted & candidate.trusted))
+
+
+def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
+    """Fit y on the candidate's support. The lower misfit wins, after a charge for the search."""
+    problem, structure, (m, n) = scaled.unit, scaled.unit.structure, scaled.unit.A.shape
+    z, rounding = candidate.x, epsilon(best.x.dtype)
+    listed = scaled.thorough and count(structure.pool(abs2(z)) > 0) > problem.budget
+    x, r, fitted = fit(scaled, column_mask(z) & ~jnp.bool_(listed), z, candidate.trusted)
+    wild = is_wild(scaled, x) & ~(fitted & is_exact(energy(r)))
+    if scaled.thorough:
+        x, r = eliminate(scaled, listed | wild, select(listed, z, x), r)
+        fitted |= listed | wild
+    misfit = energy(r)
+    exact = fitted & is_exact(misfit)
+    # If k is too generous, the spare entries of an exact fit are rounding.
+    spare = structure.pool(abs2(x)) <= jnp.where(exact, (2 * rounding) ** 2, 0)
+    x = jnp.where(structure.spread(spare), 0, x)
+
+    # In a tall table of features a residual is normal, and says nothing of the support.
+    trusted = candidate.trusted & (m <= n)
+    verify = partial(_looks_like_noise, problem, x, r, misfit)
+    done = when((m < n) & (trusted | best.trusted) & fitted & ~exact & ~wild, verify, exact)
+    trusted &= scaled.thorough | done  # until A is examined, a calm run may be luck
+    # A fit that has not converged, or is not trimmed, can gain by drifting along dependent columns.
+    score = jnp.where(exact, -jnp.inf, jnp.log(misfit) + ~(fitted & (scaled.thorough | ~wild)))
+    margin = problem.real(best.trusted) - trusted
+    margin *= _price_of_swaps(problem, x, best.x) if scaled.thorough else 0
+    # The fit on a warm start's support may lose to it by rounding, and is still the answer.
+    allowed = misfit <= best.bound + rounding_in_a_fit(misfit) * (jnp.sqrt(best.bound) + rounding)
+    new = Best(x * scaled.A.scale, score, misfit, best.bound, fitted, trusted, best.settled, done)
+    new = select(allowed & (score + margin <= best.score), new, best)
+    # A solver that came to rest vouches for any answer that is better than its own.
+    return new._replace(settled=best.settled | (candidate.settled & fitted))
+
+
+def _price_of_swaps(problem: Problem, x: Array, other: Array) -> Array:
+    """What a search takes from the log of a misfit of pure noise, by as many swaps as part these."""
+    ours, theirs = (problem.structure.pool(jnp.abs(each)) > 0 for each in (x, other))
+    swaps, k = problem.real(count(ours & ~theirs)), problem.real(problem.budget)
+    return (choice(len(ours), swaps) + choice(k, swaps)) / (parts(problem) * problem.y.size)
+
+
+def _looks_like_noise(problem: Problem, x: Array, r: Array, misfit: Array) -> Array:
+    """Whether x stands above the residual, which no other unit matches much better than chance."""
+    structure, (m, n) = problem.structure, problem.A.shape
+    sizes = structure.pool(jnp.ones(x.shape, misfit.dtype))
+    inside = structure.pool(abs2(x)) / sizes
+    match = structure.pool(abs2(structure.project(problem.adjoint(r)))) / sizes
+    # About the most that a residual of noise correlates with any unit, for each of its entries.
+    peak = (1 + (math.sqrt(2 * math.log(2 * n)) - 1) * lax.rsqrt(sizes)) ** 2
+    chance = peak * misfit / problem.y.size
+    left = 1 - problem.real(count(column_mask(x))) / m  # the share of the noise that the fit leaves
+    strong = problem.real(count(inside * left > _STRONG * chance))
+    most = (
+        -left * misfit * jnp.expm1(-2 * peak / (left * problem.y.size))
+    )  # passed once in 10⁴ fits
+    # In few rows a missing column hides below that, so it must be a trifle or far below the rest.
+    most = jnp.minimum(most, jnp.maximum(misfit / 8, jnp.min(jnp.where(inside > 0, inside, 1)) / 2))
+    quiet = jnp.all((inside > 0) | (match < most))
+    return quiet & (strong >= _STRONG_SHARE * problem.real(problem.budget))
