@@ -12,7 +12,6 @@ from helpers import SOLVERS, error, problem
 
 import cosmiht_jax as cj
 from cosmiht_jax._driver.request import make_request
-from cosmiht_jax._solvers.adaptive.schedule import Opening
 
 A, X, Y = problem()
 
@@ -117,7 +116,7 @@ def test_a_solver_needs_only_init_and_step():
 
 def test_no_solver_or_structure_can_be_taken_for_another():
     """`jit` tells programs apart by tree structure, and by a hash that now and then collides."""
-    things = [*SOLVERS.values(), Opening(), cj.NonNegative(), cj.Joint()]
+    things = [*SOLVERS.values(), cj.NonNegative(), cj.Joint()]
     for one, other in itertools.combinations(things, 2):
         assert jax.tree.structure(one) != jax.tree.structure(other), (one, other)
 

@@ -14,14 +14,15 @@ from .._io.names import split_names
 from .._io.pairing import read_pair
 from .._io.source import Hints, Source
 from .._io.writing import check_output, print_nonzeros, write
-from .._solvers.pruned import Pruned
 from .figures import check_picture, new_figure, save_figure
 
 SUMMARY = "Find the sparse x in y = Ax, for A and y in files."
 _SOLVERS = {
     name.lower(): kind
     for name, kind in vars(cj).items()
-    if isinstance(kind, type) and issubclass(kind, cj.Solver) and kind is not cj.Solver
+    if isinstance(kind, type)
+    and issubclass(kind, cj.Solver)
+    and kind not in (cj.Solver, cj.Cascade)
 }
 _ANSWERS = {None: None, "point": ".", "comma": ",", "yes": True, "no": False}
 
@@ -146,7 +147,7 @@ def _solver(options: argparse.Namespace) -> cj.Solver:
         raise ValueError("--solver lasso and --penalty go together. Pass both, or neither.")
     if options.k_max is not None and options.k != "auto":
         raise ValueError("--k-max is for -k auto. Pass that, or drop --k-max.")
-    if options.k is None and not issubclass(kind, Pruned):
+    if options.k is None and kind.needs_k:
         raise ValueError(f"-k is missing, which {options.solver} needs. Pass it, or drop --solver.")
     return kind(options.penalty) if kind is cj.Lasso else kind()
 

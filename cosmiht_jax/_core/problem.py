@@ -15,7 +15,7 @@ from .._support.modes import in_usual_modes
 from .._support.numerics import divide, norm, real_dtype, sqrt
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
-from ..operators._base import Operator
+from ..operators._base import Operator, let_sparse_arrays_defer
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
 from .structure import Joint, NonNegative, Real, Structure
@@ -74,6 +74,7 @@ class Problem:
         >>> bool(jnp.allclose(last.x, x, atol=1e-4))
         True
         """
+        let_sparse_arrays_defer()  # the caller gets A as an operator
         problem = make_problem(A, y, k, structure)
         if problem.is_batch:
             raise ValueError(
@@ -86,6 +87,11 @@ class Problem:
     @property
     def is_batch(self) -> bool:
         return self.y.ndim == 2 and not isinstance(self.structure, Joint)
+
+    @property
+    def channels(self) -> int:
+        """The rows of a joint y, or 1."""
+        return self.y.size // self.A.shape[0]
 
     @in_usual_modes
     def forward(self, x: Array) -> Array:

@@ -14,6 +14,7 @@ from .._support.control import when
 from .._support.modes import wrap_methods
 from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import pytree, zeros_like_result
+from ..operators._base import let_sparse_arrays_defer
 from .loop import Iteration, Loop, Progress, status_of
 from .problem import Problem, column_mask, with_least_squares_derivative
 from .result import Status
@@ -56,12 +57,14 @@ class Solver:
 class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
 
+    needs_k = True
+
     def __init_subclass__(cls) -> None:
         wrap_methods(cls, "init", "step")
 
     def check_problem(self, problem: Problem) -> None:
         """Raise if the solver cannot work on a problem of this kind."""
-        if not problem.has_k:
+        if self.needs_k and not problem.has_k:
             raise TypeError(
                 f"{type(self).__name__} needs k, the most nonzeros allowed. "
                 "Pass an integer, or drop the solver, or let cj.select_k choose it."
@@ -107,6 +110,7 @@ class Foreign(Method):
     solver: Solver
 
     def init(self, problem: Problem, x0: Array, key: Array) -> Any:
+        let_sparse_arrays_defer()  # the caller's code gets A as an operator
         state = self.solver.init(problem, x0, key)
         if jnp.shape(getattr(state, "x", 0)) != x0.shape:
             raise TypeError(

@@ -84,7 +84,7 @@ def _run(plan: Plan, request: Request, walk: Walk, place: Array, start: Array) -
             walking.Attempt(stage, place, start),
         )
         return walking.take_turn(
-            attempt, scaled, loop, as_key(request.key), walk.place == place, walk
+            attempt, scaled, loop, as_key(request.key), walk.place == place, walk, 0
         )
 
     return over_batch(one, request, walk)

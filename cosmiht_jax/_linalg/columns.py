@@ -135,7 +135,7 @@ class NormalEquations:
         y: Array,
         start: Array | None = None,
         b: Array | float = 0.0,
-        limit: Array | None = None,
+        limit: Array | int | None = None,
     ) -> Fit:
         """The solution, and y − A_S c. Not differentiable; y should be of moderate size."""
         columns, zero = self.columns, jnp.zeros((*y.shape[:-1], len(self.scale)), y.dtype)

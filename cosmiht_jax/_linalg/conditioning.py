@@ -14,7 +14,7 @@ from .._support.indexing import put
 from .._support.numerics import abs2, divide, epsilon, matmul, real_dtype, sqrt
 from ..operators._algebra import Product
 from ..operators._base import Operator
-from ..operators._diagonal import Diagonal
+from ..operators._diagonal import Scaling
 from ..operators._stored import Dense
 from .krylov import Spectrum
 from .scaling import column_norms, stored_if_small
@@ -64,7 +64,7 @@ class Conditioning(NamedTuple):
 
     def unit(self) -> Operator:
         """A with unit columns. Scaling the vectors saves a copy of the matrix."""
-        return Product(self.A, Diagonal(self.scale))
+        return Product(self.A, Scaling(self.scale))
 
     def with_copies(self) -> "Conditioning":
         """With a stored matrix also kept transposed, and with unit columns."""

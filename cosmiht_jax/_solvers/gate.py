@@ -34,9 +34,8 @@ class _Belief(NamedTuple):
 
 def signal_variance(problem: Problem, total: Array) -> Array:
     """The variance of a nonzero entry, if the energy of x is `total`."""
-    channels = problem.y.size // problem.y.shape[-1]
     share = problem.budget / problem.structure.units(problem.A.shape[1])
-    return total / jnp.asarray(channels * share * problem.A.shape[1], total.dtype)
+    return total / jnp.asarray(problem.channels * share * problem.A.shape[1], total.dtype)
 
 
 def gate(

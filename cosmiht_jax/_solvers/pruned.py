@@ -1,4 +1,4 @@
-"""The base of the solvers that need no k."""
+"""The base of the L1 solvers."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,7 @@ from .._core.solver import Method
 class Pruned(Method):
     """Given a k all the same, it keeps the k largest entries of its answer and refits them."""
 
-    def check_problem(self, problem: Problem) -> None:
-        """Any problem will do."""
+    needs_k = False
 
     def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
         return jnp.bool_(True)  # its answer is no least-squares fit

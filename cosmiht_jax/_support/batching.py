@@ -52,11 +52,11 @@ def in_pieces(
         results = jax.tree.map(widen, fallback, batched[2])
         if size:
             work = _Work(run, inputs, batched[1], widen(needed, batched[0]), results)
-            packed = partial(
-                _packed, work, 1 if any(jax.tree.leaves(batched[3])) else pieces.packed
-            )
+            packed = 1 if any(jax.tree.leaves(batched[3])) else pieces.packed
             spread = partial(_spread, work, pieces.spread or size)
-            results = _by_device(packed, spread)
+            # One piece needs no packing, which is a kernel to compile for each array.
+            whole = packed >= size > 1
+            results = spread() if whole else _by_device(partial(_packed, work, packed), spread)
         return results, [True] * len(results)
 
     arguments = (needed, list(traced.consts), fallback, lax.stop_gradient(matrix))
@@ -178,6 +178,12 @@ def _spread(work: _Work, piece: int) -> list[Array]:
     """A piece is every so-manyth member, so each device has its share of it, and nothing moves."""
     size = len(work.needed)
     piece, count = min(piece, size), -(-size // piece)
+    if count == 1:
+
+        def run_all() -> list[Array]:
+            return jax.vmap(select)(work.needed, work.on(lambda leaf: leaf), work.results)
+
+        return lax.cond(anywhere(jnp.any(work.needed)), run_all, lambda: work.results)
 
     def fold(leaf: Array) -> Array:
         spare = jnp.broadcast_to(leaf[:1], (piece * count - size, *leaf.shape[1:]))

@@ -19,6 +19,7 @@ from .._core.problem import make_problem
 from .._core.solver import Solver, is_built_in
 from .._driver.request import checked_method
 from .._driver.solve import solve
+from .._solvers.cascade.cascade import Cascade
 from .._solvers.omp import OMP
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
@@ -129,7 +130,7 @@ def _by_program(
     groups: dict[tuple[Any, ...], list[Row]] = {}
     traceable = draws_prefixes(key)
     for row in rows:
-        shared = traceable and ((solver := named[row.solver]) is None or is_built_in(solver))
+        shared = traceable and _takes_traced_k(named[row.solver])
         groups.setdefault((row.solver, row.m, row.n, None if shared else row.k), []).append(row)
     return groups
 
@@ -179,6 +180,11 @@ def _chunk_runner(
     return run
 
 
+def _takes_traced_k(solver: Any) -> bool:
+    inner = solver.solvers if isinstance(solver, Cascade) else ()
+    return solver is None or (is_built_in(solver) and all(map(_takes_traced_k, inner)))
+
+
 def _by_name(solvers: Any) -> dict[str, Solver | None]:
     if isinstance(solvers, Mapping):
         pairs = [(str(name), solver) for name, solver in solvers.items()]
@@ -219,6 +225,8 @@ def _describe(value: Any) -> str:
             names.remove("max_residual")
         settings = ", ".join(f"{name}={_describe(getattr(value, name))}" for name in names)
         return f"{type(value).__name__}({settings})"
+    if isinstance(value, Cascade):
+        return f"Cascade({_describe(value.solvers)}, max_steps={value.max_steps})"
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         if not value.ndim:
             return repr(value.item())

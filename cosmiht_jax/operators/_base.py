@@ -31,11 +31,14 @@ class Operator:
     shape: tuple[int, int]
     _leaves: ClassVar[tuple[str, ...]] = ()
     """The attributes that hold arrays or operators. All others are static."""
+    _internal: ClassVar[bool] = False
+    """Whether a solve builds it. A caller who builds no operator must find JAX unchanged."""
 
     __array_ufunc__ = None  # so that `ndarray @ operator` reaches __rmatmul__
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
-        _let_sparse_arrays_defer()
+        if not cls._internal:
+            let_sparse_arrays_defer()
         return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
@@ -171,7 +174,7 @@ def _algebra() -> Any:
 
 
 @functools.cache
-def _let_sparse_arrays_defer() -> None:
+def let_sparse_arrays_defer() -> None:
     """JAX's sparse arrays raise on an operand that they do not know, and never ask the operand."""
     from jax.experimental import sparse
 

@@ -22,7 +22,7 @@ _SMALL = 2**16
 class Dense(Operator):
     """A stored matrix. With its transpose stored too, columns are gathered six times as fast."""
 
-    _leaves = ("matrix", "transposed")
+    _leaves, _internal = ("matrix", "transposed"), True
 
     def __init__(self, matrix: Array, transposed: Array | None = None) -> None:
         self.matrix, self.transposed = matrix, transposed
@@ -62,7 +62,7 @@ def _column_energies(matrix: Array) -> Array:
 class Sparse(Operator):
     """A matrix in coordinate form. No two nonzeros share a place."""
 
-    _leaves = ("values", "rows", "columns")
+    _leaves, _internal = ("values", "rows", "columns"), True
 
     def __init__(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
         self.values, self.rows, self.columns, self.shape = values, rows, columns, shape

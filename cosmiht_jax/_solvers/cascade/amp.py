@@ -117,7 +117,9 @@ class _Search(Regrouped):
         return jnp.where(structure.spread(state.sure), structure.project(state.z), 0)
 
     def candidate(self, state: _State) -> Candidate:
-        z = self.scaled.strongest(jnp.where(state.complete, self.estimate(state), state.z))
+        z = jnp.where(state.complete, self.estimate(state), state.z).astype(
+            self.scaled.unit.y.dtype
+        )
         return Candidate.of(z, state.ended & state.stable, state.stable)
 
 

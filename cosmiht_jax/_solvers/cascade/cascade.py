@@ -46,16 +46,16 @@ class Staged(Method):
         """The attempts before A is examined, and the rest."""
         problem = self.posed(problem)
         attempts = self.attempts(problem)
-        first = attempts[0]
+        first, more = attempts[0], len(attempts) > 1
         if warm and isinstance(self, Stage):
             attempts = [first._replace(start=BEST if first.start is BEST else GIVEN), first]
         elif warm:  # it adds candidates and takes none away, so a bad one does no harm
-            first = next(a for a in attempts if a.wanted is walking.always)
-            attempts = [first._replace(start=GIVEN), *attempts]
+            place = [attempt.wanted for attempt in attempts].index(walking.always)
+            attempts.insert(place, attempts[place]._replace(start=GIVEN))
         attempts = [Attempt(Given(), 0, GIVEN)] * (warm and problem.has_k) + attempts
         attempts = [attempt._replace(place=place) for place, attempt in enumerate(attempts)]
         head = 0
-        if problem.has_k and not _examines(first):
+        if problem.has_k and not _examines(first) and (isinstance(first.stage, Stage) or more):
             head = 1 + max(a.place for a in attempts[:3] if a.stage is first.stage)
         return attempts[:head], attempts[head:]
 
@@ -163,7 +163,7 @@ class Cascade(Staged):
     """
 
     solvers: tuple[Solver, ...]
-    max_steps = 300
+    max_steps, needs_k = 300, False
 
     def __init__(self, *solvers: Solver, max_steps: int = 300) -> None:
         if not solvers:
@@ -186,6 +186,7 @@ class Cascade(Staged):
         return cascade
 
     def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
         for solver in self.solvers:
             as_method(solver).check_problem(problem)
 

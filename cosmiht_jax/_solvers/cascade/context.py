@@ -12,7 +12,7 @@ from ..._core.structure import Groups
 from ..._linalg.neighbours import Neighbours
 from ..._support.numerics import abs2, divide, energy, sqrt
 from ...operators._algebra import Product
-from ...operators._diagonal import Diagonal
+from ...operators._diagonal import Scaling
 from ...operators._stored import Dense, Sparse
 from .units import Scaled
 
@@ -40,7 +40,7 @@ class Context(NamedTuple):
         A, scale, stored = scaled.A.A, scaled.A.scale, isinstance(scaled.A.A, Dense | Sparse)
         units = scale if stored else divide(1, jnp.max(divide(1, scale))) * (scale > 0)
         problem, lengths = (
-            replace(scaled.fitting, A=Product(A, Diagonal(units))),
+            replace(scaled.fitting, A=Product(A, Scaling(units))),
             divide(units, scale),
         )
 

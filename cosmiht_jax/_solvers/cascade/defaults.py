@@ -8,7 +8,6 @@ from jax import Array
 
 from ..._core.loop import Progress
 from ..._core.problem import Problem
-from ..._core.solver import Method
 from ..._support.pytrees import pytree
 from ...operators._stored import Dense
 from .amp import AMP
@@ -102,8 +101,7 @@ class AdaptiveCoSMIHT(_Default):
         (Stepwise(), _misleads),
     )
 
-    def check_problem(self, problem: Problem) -> None:
-        Method.check_problem(self, problem)
+    needs_k = True
 
     def suits(self, problem: Problem, attempt: Attempt) -> bool:
         return not isinstance(attempt.stage, Stepwise) or is_affordable(problem)

@@ -50,6 +50,17 @@ def longest_list(problem: Problem) -> int:
     return listed if problem.width(listed) <= MOST_COLUMNS else problem.k
 
 
+def shortlist(scaled: Scaled, z: Array, listed: Array) -> Array:
+    """z on its k largest units, or if `listed` on about twice as many."""
+    problem, (m, n), most = scaled.unit, scaled.unit.A.shape, longest_list(scaled.unit)
+    k = jnp.asarray(problem.budget, jnp.int32)
+    # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
+    more = jnp.minimum(2 * k + 2, (m * problem.structure.units(n) // n + k) // 2)
+    return scaled.strongest(
+        z, jnp.where(listed & (most > problem.k), jnp.maximum(more, k), k), most
+    )
+
+
 def eliminate(scaled: Scaled, needed: Array, x: Array, r: Array) -> tuple[Array, Array]:
     """Where `needed`, the fit on what is left of x's support, and its residual."""
     width = scaled.unit.width(longest_list(scaled.unit))
@@ -69,7 +80,7 @@ def without_strays(scaled: Scaled, z: Array) -> Array:
         found = equations.fit(problem.y, columns.gather(z), limit=jnp.int32(100))
         return jnp.where(jnp.abs(columns.scatter(found.coefficients) - z) > jnp.abs(z), 0, z)
 
-    return lax.fori_loop(0, 4, check, z)  # later rounds drop few
+    return lax.fori_loop(0, 4, check, scaled.strongest(z))  # later rounds drop few
 
 
 class _Regression(NamedTuple):

@@ -9,8 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._linalg.krylov import Spectrum
@@ -20,8 +19,11 @@ from .units import Scaled
 
 PARAMETER = 2
 """The price of a variance that is fitted to y, as in Akaike's criterion. At 0, noise gets columns."""
+_DOUBT = 12
+"""The prior price of taking all of y for noise, which decides where y cannot, as on orthogonal rows.
+With much more, tones at 10 dB are fitted with their noise; with much less, a dense x is dropped."""
 RATIOS = np.r_[0, np.logspace(-2, 10, 19)]
-"""Of a Gaussian background in x to the noise. The last fits y as closely as single precision can."""
+"""Of a Gaussian background in x to the noise. The last fits y to single precision."""
 
 
 def parts(problem: Problem) -> int:
@@ -29,70 +31,73 @@ def parts(problem: Problem) -> int:
     return 2 if jnp.iscomplexobj(problem.y) else 1
 
 
-def channels(problem: Problem) -> int:
-    return problem.y.size // problem.A.shape[0]
-
-
-def gaussian(problem: Problem, square: Array, log_determinant: Array) -> Array:
-    """For a residual r with covariance C, from rᴴC⁻¹r and log det C."""
-    return parts(problem) * (square + channels(problem) * log_determinant)
-
-
 def choice(n: Array | int, k: Array) -> Array:
-    """The price of picking k of n: 2·log C(n, k)."""
-    logs = gammaln(jnp.stack([n + 0 * k, k, n - k]) + 1)  # one call, since each is long to compile
-    return 2 * (logs[0] - logs[1] - logs[2])
+    """The price of picking k of n: 2·log C(n, k), by Gosper's formula, which is short to compile."""
+    sizes = n + 0 * k, k, n - k
+    logs = [2 * z * jnp.log(jnp.maximum(z, 1e-9)) + jnp.log(2 * np.pi * z + 1) for z in sizes]
+    return logs[0] - logs[1] - logs[2]
 
 
-def mixed(problem: Problem, ratio: Array, log_det: Array, misfit: Array, gains: Array) -> Array:
-    """x is free on some columns, plus a background (Zhou, Carbonetto and Stephens).
+class Evidence:
+    """The scores for one signal. None has a derivative."""
 
-    Once y is whitened by I + ratio·AAᴴ, each free column in turn takes its gain from it, and they
-    leave `misfit`. A column's prior variance is what its gain suggests, but no less than M times
-    the noise, which is the information of one row (Kass and Wasserman).
-    """
-    m, size, used = problem.A.shape[0], problem.y.size, gains > 0
-    misfit = jnp.maximum(misfit, (10 * epsilon(misfit.dtype)) ** 2 * (misfit + jnp.sum(gains)))
-    spreads = jnp.where(used, jnp.maximum(divide(gains * (m - count(used)), misfit), m + 1), 1)
-    variance = jnp.maximum((misfit + jnp.sum(gains / spreads)) / size, 1e-35)
-    log_det += m * jnp.log(variance) + jnp.sum(jnp.log(spreads)) + PARAMETER * count(used)
-    # Where y cannot tell the background from noise, as on an orthogonal A, this favours fitting y.
-    return gaussian(problem, size, log_det) + jnp.where(
-        ratio > 0, PARAMETER - 0.4 * jnp.log1p(ratio), 0
-    )
+    def __init__(self, scaled: Scaled) -> None:
+        self.scaled = scaled = lax.stop_gradient(scaled)
+        self.problem, y = scaled.unit, jnp.atleast_2d(scaled.unit.y)
+        self.inside, self.outside, self.spare = y, self.problem.real(0), self.problem.real(0)
+        if (whitening := scaled.A.whitening) is not None:
+            values = jnp.sqrt(scaled.seen.spectrum.nodes[:-1])
+            self.spare = len(y) * self.problem.real(y.shape[1] - count(values > 0))
+            self.inside = matmul(y, whitening.left.T) * values  # along A's left singular vectors
+            outside = y - matmul(self.inside * values, whitening.left.conj())
+            self.outside = jnp.where(self.spare > 0, energy(outside), 0)
 
+    def gaussian(self, square: Array, log_determinant: Array, noise: Array) -> Array:
+        """For a residual r with covariance C, from rᴴC⁻¹r, log det C and σ²."""
+        problem = self.problem
+        # If y was centred as A was, it is zero outside A's range whatever its noise.
+        level = divide(self.outside, self.spare) + 1e-13 / problem.y.size
+        excess = self.spare * jnp.maximum(jnp.log(noise / level) - 2 * PARAMETER, 0)
+        fit = square + problem.channels * log_determinant - excess
+        return parts(problem) * fit + _DOUBT * noise * problem.y.size
 
-def score_of_point(problem: Problem, x: Array) -> Array:
-    """Of an x that comes with no model: its nonzeros are free, and its residual is noise."""
-    zero, gains = problem.real(0), jnp.sum(abs2(jnp.atleast_2d(x)), axis=0)
-    used = problem.structure.pool(abs2(x)) > 0
-    score = mixed(problem, zero, zero, energy(problem.residual(x)), gains)
-    score += choice(len(used), problem.real(count(used)))
-    return jnp.where(count(gains > 0) < problem.A.shape[0], score, jnp.inf)
+    def mixed(self, ratio: Array, misfit: Array, gains: Array) -> Array:
+        """x is free on some columns, plus a background (Zhou, Carbonetto and Stephens).
 
+        Once y is whitened by I + ratio·AAᴴ, each free column in turn takes its gain from it, and
+        they leave `misfit`. A column's prior variance is what its gain suggests, but at least M
+        times the noise, which is the information of one row.
+        """
+        (m, n), size, used = self.problem.A.shape, self.problem.y.size, gains > 0
+        misfit = jnp.maximum(misfit, (10 * epsilon(misfit.dtype)) ** 2 * (misfit + jnp.sum(gains)))
+        k = self.problem.real(count(used))
+        spreads = jnp.where(used, jnp.maximum(divide(gains * (m - k), misfit), m + 1), 1)
+        noise = jnp.maximum((misfit + jnp.sum(gains / spreads)) / size, 1e-35)
+        log_determinant = self.scaled.seen.spectrum.log_determinant(1, ratio) + m * jnp.log(noise)
+        score = self.gaussian(size, log_determinant + jnp.sum(jnp.log(spreads)), noise)
+        # If A is invertible and y has no noise, fitting it is exact, so a tie is worth more there.
+        tie = 0.4 * jnp.log1p(ratio) if m >= n else 0
+        return score + PARAMETER * (k + (ratio > 0)) - tie
 
-def rotated(scaled: Scaled) -> tuple[Array, Array]:
-    """Each channel of y along A's left singular vectors, and the energy outside them."""
-    assert scaled.A.whitening is not None
-    y, left = jnp.atleast_2d(scaled.unit.y), scaled.A.whitening.left
-    values = jnp.sqrt(scaled.seen.spectrum.nodes[:-1])
-    inside = matmul(y, left.T) * values
-    outside = energy(y - matmul(inside * values, left.conj()))
-    return inside, jnp.where(count(values > 0) < y.shape[1], outside, 0)
+    def of_point(self, x: Array) -> Array:
+        """Of an x that comes with no model: its nonzeros are free, and its residual is noise."""
+        problem, gains = self.problem, jnp.sum(abs2(jnp.atleast_2d(x)), axis=0)
+        used = problem.structure.pool(abs2(x)) > 0
+        score = self.mixed(problem.real(0), energy(problem.residual(x)), gains)
+        score += choice(len(used), problem.real(count(used)))
+        return jnp.where(count(gains > 0) < problem.A.shape[0], score, jnp.inf)
 
+    def of_ridge(self) -> Array:
+        """For each of `RATIOS`."""
+        problem, nodes = self.problem, self.scaled.seen.spectrum.nodes
+        weights = jnp.append(jnp.sum(abs2(self.inside), axis=0), self.outside)
+        if self.scaled.A.whitening is None:
+            own = partial(
+                Spectrum.of, lambda r: problem.forward(problem.adjoint(r)), with_zero=True
+            )
+            nodes, weights = jax.vmap(own)(self.inside)
 
-def ridge_scores(scaled: Scaled) -> Array:
-    """For each of `RATIOS`."""
-    problem, spectrum = scaled.unit, scaled.seen.spectrum
-    if scaled.A.whitening is None:
-        own = partial(Spectrum.of, lambda r: problem.forward(problem.adjoint(r)), with_zero=True)
-        nodes, weights = jax.vmap(own)(jnp.atleast_2d(problem.y))
-    else:
-        inside, outside = rotated(scaled)
-        nodes, weights = spectrum.nodes, jnp.append(jnp.sum(abs2(inside), axis=0), outside)
+        def score(ratio: Array) -> Array:
+            return self.mixed(ratio, jnp.sum(weights / (1 + ratio * nodes)), 0 * ratio[None])
 
-    def score(ratio: Array) -> Array:
-        total, log_det = jnp.sum(weights / (1 + ratio * nodes)), spectrum.log_determinant(1, ratio)
-        return mixed(problem, ratio, log_det, total, 0 * total[None])
-
-    return jax.vmap(score)(problem.real(RATIOS))
+        return jax.vmap(score)(problem.real(RATIOS))

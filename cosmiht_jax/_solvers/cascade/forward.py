@@ -22,10 +22,10 @@ from ..._support.control import when
 from ..._support.indexing import put, scatter
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sqrt
 from ..._support.pytrees import select
-from ...operators._diagonal import Diagonal, Identity
-from ...operators._stacks import hstack, vstack
+from ...operators._diagonal import Scaling
+from ...operators._stacks import SideBySide
 from ...operators._stored import Dense
-from .evidence import PARAMETER, RATIOS, choice, mixed, parts, ridge_scores, rotated
+from .evidence import RATIOS, Evidence, choice, parts
 from .fit import is_exact
 from .stage import Candidate, Search
 from .units import Scaled
@@ -73,13 +73,18 @@ class Forward(Search):
         self.problem, (m, n) = scaled.unit, scaled.unit.A.shape
         # On more columns than these, message passing and SBL do better than a greedy search.
         self.most_steps = min(n, (m + 1) // 2, 128)
-        ratios, y = self.problem.real(RATIOS), jnp.atleast_2d(self.problem.y)
+        self.evidence = Evidence(scaled)
+        ratios, y, self.outside = (
+            self.problem.real(RATIOS),
+            self.evidence.inside,
+            self.evidence.outside,
+        )
         if (whitening := scaled.A.whitening) is None:  # with no SVD, only the two ends are cheap
-            self.rows, self.outside, ratios = self.problem.A, 0, ratios[:1]
+            self.rows, ratios = self.problem.A, ratios[:1]
             shrink = weights = jnp.ones((1, m), ratios.dtype)
             lengths = jnp.sign(scaled.A.scale)[None]
         else:
-            (y, self.outside), squares = rotated(scaled), scaled.seen.spectrum.nodes[:-1]
+            squares = scaled.seen.spectrum.nodes[:-1]
             shrink = lax.rsqrt(1 + ratios[:, None] * squares)
             self.rows, weights = Dense(whitening.rows), shrink * jnp.sqrt(squares)
             lengths = matmul(weights**2, abs2(whitening.rows))
@@ -154,13 +159,11 @@ class Forward(Search):
         return self.problem.forward(put(jnp.zeros(self.rows.shape[1], self.problem.y.dtype), j, 1))
 
     def _score(self, metric: _Metric, r: Array, gains: Array, units: Array) -> Array:
-        problem, log_det = self.problem, self.scaled.seen.spectrum.log_determinant(1, metric.ratio)
-        score = mixed(problem, metric.ratio, log_det, energy(r) + self.outside, gains)
-        return (
-            score
-            + choice(problem.structure.units(problem.A.shape[1]), problem.real(units))
-            + PARAMETER * metric.has_mean
+        problem, score = (
+            self.problem,
+            self.evidence.mixed(metric.ratio, energy(r) + self.outside, gains),
         )
+        return score + choice(problem.structure.units(problem.A.shape[1]), problem.real(units))
 
     def candidate(self, state: _State) -> Candidate:
         problem, n = self.problem, self.problem.A.shape[1]
@@ -174,7 +177,7 @@ class Forward(Search):
         x = free + jnp.pad(background, ((0, 0), (0, 1)))
         found = (x.astype(r.dtype), column_mask(free), metric.ratio, path.score)
         if self.scaled.A.whitening is None:
-            scores = ridge_scores(self.scaled)
+            scores = self.evidence.of_ridge()
             found = when(jnp.min(scores) < path.score, lambda: self._ridge(scores), found)
         x, support, ratio, score = found
         x = self._with_derivative(x.reshape(*problem.y.shape[:-1], -1), support, ratio)
@@ -192,9 +195,9 @@ class Forward(Search):
     def _with_derivative(self, x: Array, free: Array, ratio: Array) -> Array:
         """x, with its mean, is least squares on more rows: one for each entry that is penalised."""
         problem, n = self.live.unit, len(free) - 1
-        mix = hstack([Identity(n), jnp.ones((n, 1), ratio.dtype)])
+        mix = SideBySide([Scaling(jnp.ones(n, ratio.dtype)), Dense(jnp.ones((n, 1), ratio.dtype))])
         held = (ratio > 0) & ~free & (jnp.arange(n + 1) < n)
-        A = vstack([problem.A @ mix, Diagonal(held * sqrt(divide(1, ratio)))])
+        A = SideBySide([(problem.A @ mix).H, Scaling(held * sqrt(divide(1, ratio)))]).H
         problem = replace(problem, A=A, y=jnp.concatenate([problem.y, jnp.zeros_like(x)], axis=-1))
         x = with_least_squares_derivative(problem, x, free | held, 0.0, None)
         return x[..., :n] + x[..., n:]

@@ -13,8 +13,8 @@ from ..._support.batching import Pieces, in_pieces
 from ..._support.control import when
 from ..._support.numerics import abs2, all_finite, energy, epsilon
 from ..._support.pytrees import select
-from .elimination import eliminate, faint_and_huge, is_wild, significance
-from .evidence import choice, parts, ridge_scores
+from .elimination import eliminate, faint_and_huge, is_wild, longest_list, shortlist, significance
+from .evidence import Evidence, choice, parts
 from .exact import exact_fit, is_nearly_sparse, most_columns
 from .fit import fit, is_exact, pieces_for_fits, rounding_in_a_fit
 from .stage import Candidate
@@ -54,11 +54,11 @@ def first_best(scaled: Scaled, x0: Array | None) -> Best:
 
 def shown(scaled: Scaled, best: Best) -> Array:
     """x in the caller's units. A least-squares fit has that fit's derivative."""
-    problem = scaled.fitting
+    problem, x = scaled.caller, best.x * scaled.size
     width = problem.width() if problem.has_k else most_columns(problem)
-    x = lax.stop_gradient(best.x if problem.has_k else jnp.where(best.fitted, best.x, 0))
-    x = with_least_squares_derivative(problem, x, column_mask(x), 0.0, width)
-    return (x if problem.has_k else jnp.where(best.fitted, x, best.x)) * scaled.size
+    fit = lax.stop_gradient(x if problem.has_k else jnp.where(best.fitted, x, 0))
+    fit = with_least_squares_derivative(problem, fit, column_mask(fit), 0.0, width)
+    return fit if problem.has_k else jnp.where(best.fitted, fit, x)
 
 
 def judge(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best) -> Best:
@@ -74,21 +74,18 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     problem, no, misfit = frozen.unit, jnp.bool_(False), energy(frozen.unit.residual(x))
     sparse = wanted & candidate.settled & is_nearly_sparse(problem, x, misfit)
     run = partial(exact_fit, frozen, x)
-    exact, unique, fit = in_pieces(
-        sparse, run, (no, no, x), matrix=frozen.A.A, pieces=Pieces(4, 32)
-    )
-    weak = jnp.all(
-        jnp.atleast_2d(abs2(x) < significance(problem) * misfit / problem.y.size), axis=0
-    )
-    x = select(exact, fit, jnp.where(faint_and_huge(frozen, x, weak), 0, candidate.x))
-    # Of two exact fits, the sparser is the likelier.
-    score = jnp.where(
-        exact, problem.real(count(column_mask(fit))) - 2**23, jnp.maximum(candidate.score, -(2**22))
-    )
+    inexact, weak = (no, no, x), abs2(x) < significance(problem) * misfit / problem.y.size
+    exact, unique, fit = in_pieces(sparse, run, inexact, matrix=frozen.A.A, pieces=Pieces(4, 32))
+    unseen = faint_and_huge(frozen, x, jnp.all(jnp.atleast_2d(weak), axis=0))
+    x = select(exact, fit, jnp.where(unseen, 0, candidate.x))
+    # An exact fit is likelier than any other, and the more so the sparser it is.
+    score = jnp.where(exact, -1e30 / problem.real(1 + count(column_mask(fit))), candidate.score)
 
     hopeful = wanted & candidate.trusted & ~sparse
     lead = parts(problem) * problem.y.size  # as if it predicted each measurement e times as well
-    done = when(hopeful, lambda: score + lead <= jnp.min(ridge_scores(frozen)), exact & unique)
+    done = when(
+        hopeful, lambda: score + lead <= jnp.min(Evidence(frozen).of_ridge()), exact & unique
+    )
     new = Best(x * scaled.A.scale, score, misfit, best.bound, exact, no, candidate.settled, done)
     new = select(wanted & (score <= best.score) & all_finite(x), new, best)
     return new._replace(trusted=best.trusted | (wanted & candidate.trusted))
@@ -97,9 +94,9 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
 def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
     """Fit y on the candidate's support. The lower misfit wins, after a charge for the search."""
     problem, structure, (m, n) = scaled.unit, scaled.unit.structure, scaled.unit.A.shape
-    z, rounding = candidate.x, epsilon(best.x.dtype)
-    listed = scaled.thorough and count(structure.pool(abs2(z)) > 0) > problem.budget
-    x, r, fitted = fit(scaled, column_mask(z) & ~jnp.bool_(listed), z, candidate.trusted)
+    rounding, listed = epsilon(best.x.dtype), candidate.listed & (longest_list(problem) > problem.k)
+    z = shortlist(scaled, candidate.x, listed) if scaled.thorough else scaled.strongest(candidate.x)
+    x, r, fitted = fit(scaled, column_mask(z) & ~listed, z, candidate.trusted)
     wild = is_wild(scaled, x) & ~(fitted & is_exact(energy(r)))
     if scaled.thorough:
         x, r = eliminate(scaled, listed | wild, select(listed, z, x), r)
@@ -145,9 +142,8 @@ def _looks_like_noise(problem: Problem, x: Array, r: Array, misfit: Array) -> Ar
     chance = peak * misfit / problem.y.size
     left = 1 - problem.real(count(column_mask(x))) / m  # the share of the noise that the fit leaves
     strong = problem.real(count(inside * left > _STRONG * chance))
-    most = (
-        -left * misfit * jnp.expm1(-2 * peak / (left * problem.y.size))
-    )  # passed once in 10⁴ fits
+    # Noise passes this once in some ten thousand fits, so a large batch seldom waits for one.
+    most = -left * misfit * jnp.expm1(-2 * peak / (left * problem.y.size))
     # In few rows a missing column hides below that, so it must be a trifle or far below the rest.
     most = jnp.minimum(most, jnp.maximum(misfit / 8, jnp.min(jnp.where(inside > 0, inside, 1)) / 2))
     quiet = jnp.all((inside > 0) | (match < most))

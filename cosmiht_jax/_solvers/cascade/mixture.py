@@ -40,9 +40,9 @@ class Denoised(NamedTuple):
 
 
 def first_weights(problem: Problem) -> Weights:
-    (m, n), channels = problem.A.shape, problem.y.size // problem.A.shape[0]
+    m, n = problem.A.shape
     count = min(m, n) / 4  # EM finds its way from a tenth to a half
-    weights = np.exp(-0.5 * (np.log(_VARIANCES[1:] * count * channels) / 2) ** 2) + 1e-3
+    weights = np.exp(-0.5 * (np.log(_VARIANCES[1:] * count * problem.channels) / 2) ** 2) + 1e-3
     weights = problem.real(np.r_[1 - count / n, count / n * weights / weights.sum()])
     return Weights(weights, jnp.tile(weights[:, None], len(_LEVELS)))
 

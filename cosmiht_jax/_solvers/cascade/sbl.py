@@ -4,6 +4,7 @@ With C = σ²I + AΓAᴴ, a round sets γ ← γ|aᴴC⁻¹y|²/aᴴC⁻¹a. Eve
 equal ones compete and the best wins, where a greedy search takes a column between two true ones.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,12 +20,12 @@ from ..._linalg.krylov import Spectrum
 from ..._linalg.ridge import ridge_solve
 from ..._support.batching import Pieces
 from ..._support.control import when
-from ..._support.numerics import abs2, all_finite, divide, energy, epsilon, matmul, sqrt
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sqrt
 from ..._support.pytrees import pytree, select
 from .cascade import Stage
 from .context import Context
 from .elimination import longest_list, without_strays
-from .evidence import PARAMETER, channels, choice, gaussian
+from .evidence import PARAMETER, Evidence, choice
 from .stage import Candidate, Search
 from .units import Scaled
 from .vamp import EXACT
@@ -57,8 +58,7 @@ class SBL(Stage):
 
     strictness: ArrayLike = 3.0
 
-    def check_problem(self, problem: Problem) -> None:
-        """Any problem will do."""
+    needs_k = False
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         m, n = scaled.unit.A.shape
@@ -98,7 +98,7 @@ class _Search(Search):
     """Of the columns for which the prior is stated."""
 
     def __init__(self, settings: SBL, scaled: Scaled) -> None:
-        self.settings, self.scaled, self.channels = settings, scaled, channels(scaled.unit)
+        self.settings, self.scaled, self.channels = settings, scaled, scaled.unit.channels
 
     def posterior(self, old: _State) -> _Posterior:
         raise NotImplementedError
@@ -139,7 +139,7 @@ class _Search(Search):
         variances = jnp.maximum(variances, 1e-6 * noise)
         new = _State(new, variances, square, old.key, old.context, strict, steps, calm & last)
         blown = old._replace(steps=jnp.int32(self.most_steps))
-        return select(all_finite((variances, square)), new, blown)
+        return select(jnp.isfinite(doubt + energy(step)), new, blown)
 
     def estimate(self, state: _State) -> Array:
         x = self.problem.structure.project(state.posterior.means[: self.channels]) * self.lengths
@@ -149,21 +149,18 @@ class _Search(Search):
         return state.posterior.log_determinant
 
     def candidate(self, state: _State) -> Candidate:
-        problem, x, (m, n) = self.problem, self.estimate(state), self.problem.A.shape
-        trusted, units = state.context & state.ended, problem.structure.units(n)
+        problem, x, trusted = self.problem, self.estimate(state), state.context & state.ended
         if problem.has_k:
-            # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
-            k, most = jnp.asarray(problem.budget, jnp.int32), longest_list(problem)
-            listed = jnp.minimum(k if most == problem.k else 2 * k + 2, (m * units // n + k) // 2)
-            x = self.scaled.strongest(x, jnp.maximum(listed, k), most)
-            if self.context is not None and most == problem.k:
+            if self.context is not None and longest_list(problem) == problem.k:
                 x = when(
-                    state.context, lambda: without_strays(lax.stop_gradient(self.scaled), x), x
+                    state.context, partial(without_strays, *lax.stop_gradient((self.scaled, x))), x
                 )
-            return Candidate.of(x, state.ended, trusted)
+            return Candidate.of(x, state.ended, trusted, listed=True)
+        units = problem.structure.units(x.shape[-1])
         k = jnp.clip(jnp.mean(state.posterior.determined), 0, 1) * units
         price = jnp.where(state.context, k / 2, choice(units, k) + PARAMETER * k)
-        score = gaussian(problem, state.square, self.log_determinant(state)) + price
+        terms = state.square, self.log_determinant(state), state.posterior.noise
+        score = Evidence(self.scaled).gaussian(*terms) + price
         return Candidate.of(x, state.ended, trusted, jnp.where(state.steps > 0, score, jnp.inf))
 
 

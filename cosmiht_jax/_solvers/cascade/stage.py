@@ -16,24 +16,28 @@ from ..._core.solver import Method, begin, iteration_of
 from ..._support.batching import Pieces, in_pieces
 from ..._support.control import crowded
 from ..._support.pytrees import pytree, select, static, zeros_like_result
-from .evidence import score_of_point
+from .evidence import Evidence
 from .units import Scaled
 
 
 class Candidate(NamedTuple):
     x: Array
-    """With a k, only its support matters. With more than k units, it is a list to choose from."""
+    """With a k, only the order of its largest units matters."""
     settled: Array
     """Whether the iteration came to rest."""
     trusted: Array
     """Whether it did so in the way that its theory predicts, so that its model suits the problem."""
     score: Array
     """With no k, −2·log of the probability of y under that model."""
+    listed: Array
+    """With a k, whether to take about 2k units, and eliminate down to k."""
 
     @staticmethod
-    def of(x: Array, settled: Any, trusted: Any = False, score: Any = 0) -> "Candidate":
+    def of(
+        x: Array, settled: Any, trusted: Any = False, score: Any = 0, listed: bool = False
+    ) -> "Candidate":
         score = lax.stop_gradient(jnp.asarray(score, x.real.dtype))
-        return Candidate(x, jnp.bool_(settled), jnp.bool_(trusted), score)
+        return Candidate(x, jnp.bool_(settled), jnp.bool_(trusted), score, jnp.bool_(listed))
 
 
 class Search:
@@ -96,7 +100,7 @@ class Given:
     """A warm start as a candidate. One that fits badly may still have the right support."""
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
-        return _Given(scaled)
+        return _Given()
 
 
 class _Point(NamedTuple):
@@ -108,9 +112,6 @@ class _Point(NamedTuple):
 class _Given(Search):
     pieces, most_steps = Pieces(4096), 1  # it has no work to fit in a cache
 
-    def __init__(self, scaled: Scaled) -> None:
-        self.scaled = scaled
-
     def start(self, x0: Array | None, key: Array) -> _Point:
         assert x0 is not None
         return _Point(x0, jnp.int32(0), jnp.bool_(False))
@@ -119,7 +120,7 @@ class _Given(Search):
         return state._replace(steps=state.steps + 1)
 
     def candidate(self, state: _Point) -> Candidate:
-        return _judged_as_it_is(self.scaled, state.x, False)
+        return Candidate.of(state.x, False)
 
 
 @pytree
@@ -167,14 +168,11 @@ class _Plain(Search):
         return self.scaled.inward(state.own.x)
 
     def candidate(self, state: _Stepping) -> Candidate:
-        return _judged_as_it_is(self.scaled, self.estimate(state), state.settled)
+        problem, x = self.scaled.unit, self.estimate(state)
+        return Candidate.of(
+            x, state.settled, score=0 if problem.has_k else Evidence(self.scaled).of_point(x)
+        )
 
     def _with(self, own: Any, *rest: Array) -> _Stepping:
         mu, beta = (self.scaled.caller.real(getattr(own, name, 0)) for name in ("mu", "beta"))
         return _Stepping(own, mu, beta, *rest)
-
-
-def _judged_as_it_is(scaled: Scaled, x: Array, settled: Any) -> Candidate:
-    if scaled.unit.has_k:
-        return Candidate.of(scaled.strongest(x), settled)
-    return Candidate.of(x, settled, score=score_of_point(scaled.unit, lax.stop_gradient(x)))

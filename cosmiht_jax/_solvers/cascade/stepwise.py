@@ -53,8 +53,7 @@ class Stepwise(Stage):
 
     restart: bool = static(default=False)
 
-    def check_problem(self, problem: Problem) -> None:
-        """Any problem will do."""
+    needs_k = False
 
     def attempts(self, problem: Problem) -> list[Attempt]:
         # Where it starts is the walk's affair, so both kinds share one program.
@@ -77,7 +76,7 @@ def _takes_all(problem: Problem) -> bool:
 
 def _entries(problem: Problem, units: int) -> int:
     size = problem.width(1)
-    return problem.k * size**2 * (size + problem.y.size // problem.A.shape[0]) * units
+    return problem.k * size**2 * (size + problem.channels) * units
 
 
 class _State(NamedTuple):

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..._core.loop import Loop
-from ..._core.problem import Problem
 from ..._linalg.ridge import ProbedRidge, Ridged, StoredRidge
 from ..._linalg.threshold import count
 from ..._support.batching import Pieces
@@ -17,7 +17,8 @@ from ..gate import FLOOR, gate, signal_variance, sure_units
 from . import mixture
 from .amp import CLEAR, MOST_MOMENTUM, track_stall
 from .cascade import Stage
-from .evidence import channels, gaussian
+from .elimination import significance
+from .evidence import Evidence, parts
 from .stage import Candidate, Search
 from .units import Scaled
 
@@ -55,8 +56,7 @@ class VAMP(Stage):
     damping: ArrayLike = 0.6
     boldness: ArrayLike = 0.8
 
-    def check_problem(self, problem: Problem) -> None:
-        """Any problem will do."""
+    needs_k = False
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         return (_Counted if scaled.unit.has_k else _Learned)(self, scaled)
@@ -93,6 +93,9 @@ class _Search(Search):
         variances = size / guess.size, noise * size / problem.y.size
         return _State(guess, guess, *variances, prior, key, mu, 0 * mu, jnp.int32(0), no, no)
 
+    def _ridge(self, key: Array) -> StoredRidge | ProbedRidge:
+        return self.stored or ProbedRidge(self.problem.A, key)
+
     def measured(self, old: _State, r: Array) -> _State:
         return old
 
@@ -103,10 +106,10 @@ class _Search(Search):
     def step(self, old: _State) -> _State:
         r = self.problem.residual(old.guess)
         now = self.measured(old, r)._replace(steps=old.steps + 1)
-        fit = (self.stored or ProbedRidge(self.problem.A, old.key))(r, now.noise / now.error)
+        fit = self._ridge(old.key)(r, now.noise / now.error)
         # EM's variances, which make this fit and its residual as large as expected.
-        error = energy(fit.x) / (channels(self.problem) * fit.seen)
-        noise = energy(r - self.problem.forward(fit.x)) / (channels(self.problem) * fit.spare)
+        error = energy(fit.x) / (self.problem.channels * fit.seen)
+        noise = energy(r - self.problem.forward(fit.x)) / (self.problem.channels * fit.spare)
         z, new = self.denoise(now, fit, error, noise)
         # The Onsager term takes z out of the next guess, so that its error is independent.
         guess = old.guess + old.mu * ((new.x - new.beta * z) / (1 - new.beta) - old.guess)
@@ -184,12 +187,13 @@ class _Counted(_Search):
     def candidate(self, state: _State) -> Candidate:
         m, n = self.problem.A.shape  # on an operator, a few inner steps prove nothing
         trusted = state.settled & self.scaled.seen.incoherent & (self.stored is not None and m < n)
-        return Candidate.of(self.scaled.strongest(state.prior.z), state.settled, trusted)
+        return Candidate.of(state.prior.z, state.settled, trusted)
 
 
 class _Mixture(NamedTuple):
     weights: mixture.Weights
-    score: Array
+    terms: Array
+    """Of the score."""
 
 
 class _Learned(_Search):
@@ -197,12 +201,12 @@ class _Learned(_Search):
 
     def start(self, x0: Array | None, key: Array) -> _State:
         # From a noise much below 30% of ‖y‖², a regression first fits its noise, and stays there.
-        prior = _Mixture(mixture.first_weights(self.problem), self.problem.real(0))
+        prior = _Mixture(mixture.first_weights(self.problem), self.problem.real(np.ones(4)))
         return self.first(x0, key, 0.3, prior)
 
     def denoise(self, old: _State, fit: Ridged, error: Array, noise: Array) -> tuple[Array, _State]:
         problem, (m, n) = self.problem, self.problem.A.shape
-        square = channels(problem) * (noise * fit.spare / old.noise + error * fit.seen / old.error)
+        square = problem.channels * (noise * fit.spare / old.noise + error * fit.seen / old.error)
         # Both variances move halfway, in logarithms.
         error = jnp.maximum(sqrt(old.error * error), self.floor)
         noise = jnp.maximum(sqrt(old.noise * noise), self.floor)
@@ -213,12 +217,8 @@ class _Learned(_Search):
         beta = jnp.clip(found.variance / blur, 1e-4, MOST_MOMENTUM)
 
         # The evidence is that of y given the guess and of z under the prior, less their overlap.
-        score = gaussian(
-            problem, square, self.scaled.seen.spectrum.log_determinant(old.noise, old.error)
-        )
-        score -= gaussian(
-            problem, energy(z - old.guess) / (blur + error), n * jnp.log(blur + error)
-        )
+        apart = energy(z - old.guess) / (blur + error) + z.size * jnp.log(blur + error)
+        rest = -2 * found.log_likelihood - parts(problem) * apart
         x, step, doubt = found.x, energy(found.x - old.x), found.variance * found.x.size
         exact = (doubt < EXACT) & (step < EXACT)
         # On nearly equal columns it never calms. Near the limit of recovery it does, and creeps on.
@@ -227,7 +227,7 @@ class _Learned(_Search):
             x=x,
             error=(sqrt(error) + old.mu * (sqrt(blur * beta / (1 - beta)) - sqrt(error))) ** 2,
             noise=noise,
-            prior=_Mixture(found.weights, score - 2 * found.log_likelihood),
+            prior=_Mixture(found.weights, jnp.stack([square, old.error, old.noise, rest])),
             beta=beta,
             settled=exact | (step < NEARLY_AT_REST * doubt),
             ended=exact | (step < AT_REST * doubt) | lost,
@@ -238,7 +238,17 @@ class _Learned(_Search):
 
     def candidate(self, state: _State) -> Candidate:
         """At rest, and only there, the free energy is the evidence (Opper and Winther)."""
-        score = jnp.where(state.settled, state.prior.score, jnp.inf)
+        square, error, noise, rest = state.prior.terms
+        log_determinant = self.scaled.seen.spectrum.log_determinant(noise, error)
+        score = Evidence(self.scaled).gaussian(square, log_determinant, noise) + rest
+        score = jnp.where(state.settled, score, jnp.inf)
         (m, n), over = self.problem.A.shape, state.ended | (state.steps >= self.most_steps)
-        trusted = state.settled & over & self.scaled.seen.incoherent & (m < n)
-        return Candidate.of(state.x, state.settled & over, trusted, score)
+        # At rest the two halves agree on x, but only the regression is exact along A's strongest rows.
+        problem, ridge = self.problem, self._ridge(state.key)
+        x = state.guess + ridge(problem.residual(state.guess), state.noise / state.error).x
+        x = jnp.where(state.settled & over, problem.structure.project(x), state.x)
+        # If it has taken part of the signal for noise, whitening the residual brings that out.
+        match = problem.structure.pool(abs2(ridge(problem.residual(x), problem.real(1e-6)).x))
+        quiet = jnp.max(match) <= 2 * significance(problem) * jnp.mean(match)
+        trusted = state.settled & over & quiet & self.scaled.seen.incoherent & (m < n)
+        return Candidate.of(x, state.settled & over, trusted, score)

@@ -92,9 +92,12 @@ def take_turns(
         attempt = Attempt(*jax.tree.map(chosen, *(attempts[i][:3] for i in kind)))
         return take_turn(attempt, scaled, loop, key, wanted, walk, attempts[kind[0]].place)
 
+    # Asked before the scan, the first condition may be a dear one.
+    first = is_due(attempts[0], scaled, walk)
+
     def turn(walk: Walk, index: Array) -> tuple[Walk, None]:
-        due = lax.switch(index, [partial(is_due, a, scaled) for a in attempts], walk)
-        wanted, runs = is_open(loop, walk) & due, [partial(run, kind) for kind in kinds]
+        due = jnp.stack([first, *(is_due(attempt, scaled, walk) for attempt in attempts[1:])])
+        wanted, runs = is_open(loop, walk) & due[index], [partial(run, kind) for kind in kinds]
 
         def run_and_judge() -> Walk:
             branch = jnp.asarray(branches)[index]
@@ -103,11 +106,8 @@ def take_turns(
         return lax.cond(anywhere(wanted), run_and_judge, lambda: walk), None
 
     # Without a checkpoint, reverse mode keeps what every stage needs for every attempt.
-    body, indices = (
-        jax.checkpoint(turn, prevent_cse=False),
-        np.arange(len(attempts), dtype=np.int32),
-    )
-    return turn(walk, indices[0])[0] if len(attempts) == 1 else lax.scan(body, walk, indices)[0]
+    body, indices = jax.checkpoint(turn, prevent_cse=False), np.arange(len(attempts), dtype="i4")
+    return (lax.scan(body, walk, indices) if len(attempts) > 1 else turn(walk, indices[0]))[0]
 
 
 def judged(scaled: Scaled, loop: Loop, turn: Turn) -> Walk:
@@ -143,35 +143,19 @@ def _kinds(attempts: Sequence[Attempt]) -> list[list[int]]:
 
 
 def take_turn(
-    attempt: Attempt,
-    scaled: Scaled,
-    loop: Loop,
-    key: Array,
-    wanted: Array,
-    walk: Walk,
-    kind: int = 0,
+    attempt: Attempt, scaled: Scaled, loop: Loop, key: Array, wanted: Array, walk: Walk, kind: int
 ) -> Turn:
     """Take one attempt's search through the loop, as far as the loop's limit lets it go."""
-    problem, before, search, x0 = (
-        scaled.caller,
-        walk.progress,
-        attempt.stage.search(scaled, loop),
-        None,
-    )
-    if attempt.start is not NOTHING:
-        x0 = jnp.where(attempt.start == BEST, walk.best.x * scaled.size, 0)
-        x0 = scaled.inward(
-            x0 if walk.x0 is None else jnp.where(attempt.start == GIVEN, walk.x0, x0)
-        )
+    problem, before, search = scaled.caller, walk.progress, attempt.stage.search(scaled, loop)
+    given = 0 if walk.x0 is None else jnp.where(attempt.start == GIVEN, walk.x0, 0)
+    x0 = scaled.inward(jnp.where(attempt.start == BEST, walk.best.x * scaled.size, given))
+    x0 = None if attempt.start is NOTHING else x0
 
     def view(state: Any) -> Iterate:
         x = before.x
         if search.estimate is not None:  # where nothing reads x, the loop needs only its support
-            x = (
-                scaled.outward(search.estimate(state))
-                if loop.watches
-                else search.estimate(state) != 0
-            )
+            x = search.estimate(state)
+            x = scaled.outward(x) if loop.watches else x != 0
         return Iterate(x, *(problem.real(getattr(state, name, 0)) for name in ("mu", "beta")))
 
     def verdict(previous: Array, view: Iterate) -> Array:
