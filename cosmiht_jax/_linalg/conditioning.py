@@ -17,7 +17,7 @@ from ..operators._base import Operator
 from ..operators._diagonal import Scaling
 from ..operators._stored import Dense
 from .krylov import Spectrum
-from .scaling import column_norms, stored_if_small
+from .scaling import column_norms, is_small, stored_if_small
 
 _WORTH_WHITENING = 2**22
 """Entries. Up to these, storing an operator costs less than the inner solves that it saves."""
@@ -81,18 +81,22 @@ class Conditioning(NamedTuple):
         unit = lax.optimization_barrier(lax.stop_gradient(self.A.matrix * self.scale))
         return self._replace(gram=matmul(unit.conj().T, unit))
 
-    def examined(self, dtype: Any) -> "Conditioning":
+    def examined(self, dtype: Any, store: bool = True) -> "Conditioning":
+        if store and is_worth_storing(self.A):
+            self = condition(Dense(self.A.to_matrix(dtype)), dtype)
         if self.seen is not None:
             return self
-        # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
-        pictured = any(levels or len(grid) > 1 for grid, levels in self.A.layouts() or ())
-        if not isinstance(self.A, Dense) and not pictured:
-            A = stored_if_small(self.A, dtype, _WORTH_WHITENING)
-            self = condition(A, dtype) if isinstance(A, Dense) else self
         frozen = lax.stop_gradient(self)
         if isinstance(frozen.A, Dense):
             return self._replace(seen=_examine_matrix(frozen.A.matrix * frozen.scale))
         return self._replace(seen=_examine_operator(frozen.unit(), dtype))
+
+
+def is_worth_storing(A: Operator) -> bool:
+    """Whether an operator that was left as it is should be stored, once a signal proves hard."""
+    # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
+    pictured = any(levels or len(grid) > 1 for grid, levels in A.layouts() or ())
+    return not (is_small(A) or pictured) and A.shape[0] * A.shape[1] <= _WORTH_WHITENING
 
 
 def single(dtype: Any) -> Any:

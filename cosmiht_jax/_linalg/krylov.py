@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.control import repeat_while
+from .._support.control import repeat_while, when
 from .._support.numerics import divide, energy, epsilon, norm
 
 Map = Callable[[Array], Array]
@@ -91,11 +91,13 @@ class Spectrum(NamedTuple):
 
         def step(old: tuple[Array, Array, Array], _: None) -> tuple[Any, Any]:
             q, before, singular = old  # the diagonal entry that would make a zero pivot
-            image = apply(q) - before
+            image = when(energy(q) > 0, lambda: apply(q) - before, q)
             diagonal = _dot(q, image)
             image -= diagonal * q
             beside, pivot = jnp.sqrt(energy(image)), diagonal - singular
             new = jnp.where(pivot > epsilon(v.dtype) * diagonal, divide(beside**2, pivot), 0)
+            # With few distinct eigenvalues, as on orthogonal rows, it is soon complete.
+            beside = jnp.where(beside > _NODES * epsilon(v.dtype) * diagonal, beside, 0)
             return (divide(image, beside), beside * q, new), (diagonal, beside, singular)
 
         first = (divide(v, norm(v)), 0 * v, 0 * norm(v))

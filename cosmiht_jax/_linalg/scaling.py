@@ -15,13 +15,14 @@ _SMALL = 2**18
 _PROBES = 16
 
 
-def stored_if_small(operator: Operator, dtype: Any, entries: int = _SMALL) -> Operator:
-    if isinstance(operator, Dense):
-        return operator
+def is_small(operator: Operator) -> bool:
     # One that is mostly a stored matrix, such as hstack([A, Identity]), is small beside that.
     held = sum(leaf.size for leaf in jax.tree.leaves(operator) if leaf.ndim == 2)
-    small = operator.shape[0] * operator.shape[1] <= max(entries, 4 * held)
-    return Dense(operator.to_matrix(dtype)) if small else operator
+    return operator.shape[0] * operator.shape[1] <= max(_SMALL, 4 * held)
+
+
+def stored_if_small(operator: Operator, dtype: Any) -> Operator:
+    return Dense(operator.to_matrix(dtype)) if is_small(operator) else operator
 
 
 def column_norms(operator: Operator, dtype: Any) -> Array:

@@ -86,9 +86,11 @@ class Operator:
     def to_matrix(self, dtype: Any) -> Array:
         """The dense matrix. Only for small operators."""
         m, n = self.shape
-        if m < n:
-            return jax.vmap(self.rmatvec)(jnp.eye(m, dtype=dtype)).conj().astype(dtype)
-        return jax.vmap(self.matvec, out_axes=1)(jnp.eye(n, dtype=dtype)).astype(dtype)
+        # A few at a time, since an operator can be far longer inside than at its ends.
+        product, size = (self.rmatvec, m) if m < n else (self.matvec, n)
+        batch = max(count for count in range(1, 33) if size % count == 0)
+        rows = lax.map(product, jnp.eye(size, dtype=dtype), batch_size=batch).astype(dtype)
+        return rows.conj() if m < n else rows.T
 
     @property
     def H(self) -> "Operator":

@@ -74,7 +74,7 @@ class _Search(Regrouped):
 
     def start(self, x0: Array | None, key: Array) -> _State:
         problem, none, no = self.problem, jnp.int32(0), jnp.bool_(False)
-        x = None if x0 is None else problem.threshold(x0).astype(problem.y.dtype)
+        x = None if x0 is None else x0.astype(problem.y.dtype)
         r = problem.y if x is None else problem.residual(x)
         z, noise = problem.adjoint(r) if x is None else x + problem.adjoint(r), energy(r) / r.size
         sure = jnp.zeros(problem.structure.units(z.shape[-1]), bool)

@@ -11,13 +11,13 @@ from jax import Array, lax
 from ..._core.loop import Loop, Progress
 from ..._core.problem import Problem
 from ..._core.solver import Method, Solver, as_method
-from ..._linalg.conditioning import Conditioning, condition
+from ..._linalg.conditioning import Conditioning, condition, is_worth_storing
 from ..._support.checks import as_count, as_key
 from ..._support.control import anywhere
 from . import walk as walking
 from .stage import Given, Plain, Search
 from .units import Scaled
-from .walk import BEST, GIVEN, NOTHING, Attempt, Iterate, Walk
+from .walk import GIVEN, Attempt, Iterate, Walk
 
 
 class CascadeState(NamedTuple):
@@ -43,27 +43,30 @@ class Staged(Method):
         return problem
 
     def plan(self, problem: Problem, warm: bool) -> tuple[list[Attempt], list[Attempt]]:
-        """The attempts before A is examined, and the rest."""
+        """The head, which is for easy signals and spares the costly work on A, and the tail."""
         problem = self.posed(problem)
         attempts = self.attempts(problem)
-        first, more = attempts[0], len(attempts) > 1
-        if warm and isinstance(self, Stage):
-            attempts = [first._replace(start=BEST if first.start is BEST else GIVEN), first]
-        elif warm:  # it adds candidates and takes none away, so a bad one does no harm
-            place = [attempt.wanted for attempt in attempts].index(walking.always)
-            attempts.insert(place, attempts[place]._replace(start=GIVEN))
-        attempts = [Attempt(Given(), 0, GIVEN)] * (warm and problem.has_k) + attempts
+        place = [attempt.wanted for attempt in attempts].index(walking.always)
+        first, alone = attempts[place], len(attempts) == 1
+        if problem.has_k:
+            has_head = isinstance(first.stage, Plain) and not alone
+            has_head |= not getattr(first.stage, "examines", True)
+        else:
+            has_head = is_worth_storing(problem.A) and not alone
+        rest = attempts[place + 1 :]
+        if warm:  # it adds candidates and takes none away, so a bad one does no harm
+            attempts[place:place] = [Attempt(Given(), 0, GIVEN)] * problem.has_k
+            attempts.insert(place + problem.has_k, first._replace(start=GIVEN))
         attempts = [attempt._replace(place=place) for place, attempt in enumerate(attempts)]
-        head = 0
-        if problem.has_k and not _examines(first) and (isinstance(first.stage, Stage) or more):
-            head = 1 + max(a.place for a in attempts[:3] if a.stage is first.stage)
-        return attempts[:head], attempts[head:]
+        split = len(attempts) - len(rest) if has_head else 0
+        return attempts[:split], attempts[split:]
 
     def examined(self, problem: Problem) -> Conditioning:
-        """`problem.shared`, with all that the later attempts need."""
-        problem = self.posed(problem)
-        needed = not problem.has_k or any(map(_examines, self.attempts(problem)))
-        return problem.shared.examined(problem.y.dtype) if needed else problem.shared
+        """`problem.shared`, with all that the tail needs."""
+        tail = self.plan(problem, False)[1]
+        if self.posed(problem).has_k and not any(getattr(a.stage, "examines", False) for a in tail):
+            return problem.shared
+        return problem.shared.examined(problem.y.dtype)
 
     def share_work(self, problem: Problem, signals: int) -> Problem:
         found = problem.shared or condition(problem.A, problem.y.dtype)
@@ -73,59 +76,51 @@ class Staged(Method):
         if self.posed(problem).has_k and gathered > n:
             found = found.with_copies()
             found = found.with_gram() if signals >= 64 and 128 * gathered >= n * n else found
-        problem = replace(problem, shared=found)
-        head = self.plan(problem, False)[0]
-        return problem if head else replace(problem, shared=self.examined(problem))
+        if not self.posed(problem).has_k:  # every score needs A's spectrum
+            found = found.examined(problem.y.dtype, store=not self.plan(problem, False)[0])
+        return replace(problem, shared=found)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CascadeState:
-        problem, key, loop = self.share_work(problem, 1), as_key(key), _one_step()
-        shared = problem.shared, self.examined(problem)
-        scaled = self.scaled(problem, *shared)
-        held = {}
-        for attempts, own in zip(self.plan(problem, True), scaled, strict=True):
-            held |= walking.held_states(attempts, own, loop, key)
-        walk = walking.first_walk(scaled[0], x0, loop)._replace(held=held, resumed=jnp.bool_(False))
-        return _state(walk, key, shared)
+        problem, key, loop = self.posed(self.share_work(problem, 1)), as_key(key), _one_step()
+        (head, tail), examined = self.plan(problem, True), self.examined(problem)
+        first, later = Scaled.of(problem, False), Scaled.of(replace(problem, shared=examined), True)
+        held = walking.held_states(head, first, loop, key)
+        held |= walking.held_states(tail, later, loop, key)
+        walk = walking.first_walk(first, x0, loop)._replace(held=held, resumed=jnp.bool_(False))
+        return _state(walk, key, (problem.shared, examined))
 
     def step(self, problem: Problem, state: CascadeState) -> CascadeState:
-        loop, problem = _one_step(), replace(problem, shared=state.shared[0])
+        loop, problem = _one_step(), self.posed(replace(problem, shared=state.shared[0]))
         walk = state.walk._replace(progress=loop.start(problem, Iterate(*state[:3])))
-        walk = self.walked(problem, lambda: state.shared[1], loop, state.key, walk)
+        walk = self._walk(problem, lambda: state.shared[1], loop, state.key, walk)
         return _state(walk, state.key, state.shared)
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        solver = self
         if problem.has_k and not loop.history:  # the answer has a derivative of its own
-            solver, problem, x0 = lax.stop_gradient((self, problem, x0))
-        scaled = self.scaled(problem, problem.shared)[0]
+            self, problem, x0 = lax.stop_gradient((self, problem, x0))
+        scaled = Scaled.of(problem := self.posed(problem), False)
         walk = walking.first_walk(scaled, x0, loop)
-        walk = solver.walked(problem, lambda: solver.examined(problem), loop, key, walk)
+        walk = self._walk(problem, lambda: self.examined(problem), loop, key, walk)
         return walking.outcome(scaled, loop, walk)
 
-    def scaled(self, problem: Problem, first: Conditioning, later: Any = None) -> list[Scaled]:
-        """The problem for the two parts of `plan`."""
-        problem = self.posed(problem)
-        return [Scaled.of(problem, first, False), Scaled.of(problem, later or first, True)]
-
-    def walked(
+    def _walk(
         self, problem: Problem, examined: Callable[[], Any], loop: Loop, key: Array, walk: Walk
     ) -> Walk:
         head, tail = self.plan(problem, walk.x0 is not None)
 
         def rest() -> Walk:
-            scaled = self.scaled(problem, problem.shared, examined())[1]
+            scaled = Scaled.of(replace(problem, shared=examined()), True)
             return walking.take_turns(tail, scaled, loop, key, walk)
 
         if not head:
             return rest()
-        walk = walking.take_turns(head, self.scaled(problem, problem.shared)[0], loop, key, walk)
+        walk = walking.take_turns(head, Scaled.of(problem, False), loop, key, walk)
         return lax.cond(anywhere(walking.is_open(loop, walk)), rest, lambda: walk) if tail else walk
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if problem.has_k:
-            return super().conclude(
-                problem, lax.stop_gradient(progress)._replace(rows=progress.rows), True
-            )
+            frozen = progress._replace(x=lax.stop_gradient(progress.x))
+            return super().conclude(problem, frozen, True)
         if implicit:
             raise ValueError(
                 "A posterior mean has no implicit derivative here, since the prior moves with y. "
@@ -146,7 +141,7 @@ class Stage(Staged):
         raise NotImplementedError
 
     def attempts(self, problem: Problem) -> list[Attempt]:
-        return [Attempt(self, 0, NOTHING)]
+        return [Attempt(self)]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -190,19 +185,12 @@ class Cascade(Staged):
         for solver in self.solvers:
             as_method(solver).check_problem(problem)
 
-    def attempts(self, problem: Problem, is_last: bool = True) -> list[Attempt]:
+    def attempts(self, problem: Problem) -> list[Attempt]:
         attempts = []
         for place, solver in enumerate(map(as_method, self.solvers), 1):
-            last = is_last and place == len(self.solvers)
-            if isinstance(solver, Staged):
-                attempts += solver.attempts(problem)
-            else:
-                attempts += [Attempt(Plain(solver, None if last else self.max_steps), 0)]
+            plain = Plain(solver, self.max_steps if place < len(self.solvers) else None)
+            attempts += solver.attempts(problem) if isinstance(solver, Staged) else [Attempt(plain)]
         return attempts
-
-
-def _examines(attempt: Attempt) -> bool:
-    return getattr(attempt.stage, "examines", False)
 
 
 def _one_step() -> Loop:

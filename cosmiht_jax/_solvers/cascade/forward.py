@@ -30,8 +30,6 @@ from .fit import is_exact
 from .stage import Candidate, Search
 from .units import Scaled
 
-E = lambda n, d: float(os.environ.get(n, d))
-
 
 class _Metric(NamedTuple):
     """One δ. The whitened matrix is `weights` times the rows."""
@@ -188,7 +186,9 @@ class Forward(Search):
 
     def _ridge(self, scores: Array) -> tuple[Array, Array, Array, Array]:
         problem, ratio = self.problem, self.problem.real(RATIOS)[jnp.argmin(scores)]
-        solve = jax.vmap(lambda b: ridge_solve(problem.A, 1 / ratio, 1.0, b, 256, 1e-6))
+        # A penalty below the rounding of AᴴA would let x drift where A sees nothing.
+        ridge = 1 / ratio + 10 * epsilon(ratio.dtype) * jnp.max(self.scaled.seen.spectrum.nodes)
+        solve = jax.vmap(lambda b: ridge_solve(problem.A, ridge, 1.0, b, 256, 1e-6))
         x = jnp.pad(solve(problem.adjoint(jnp.atleast_2d(problem.y))), ((0, 0), (0, 1)))
         return x, jnp.zeros(x.shape[1], bool), ratio, jnp.min(scores)
 

@@ -40,15 +40,19 @@ class Best(NamedTuple):
     done: Array
 
 
+def given(scaled: Scaled, x0: Array) -> Array:
+    """A warm start as a search takes it."""
+    return scaled.strongest(scaled.inward(x0)) if scaled.unit.has_k else scaled.inward(x0)
+
+
 def first_best(scaled: Scaled, x0: Array | None) -> Best:
     """x = 0, or with a k, a warm start if that fits better. Any candidate may displace it."""
     problem, no = scaled.fitting, jnp.bool_(False)
     x, misfit = problem.zeros(), lax.stop_gradient(energy(problem.y))
     if x0 is not None and problem.has_k:
-        frozen = lax.stop_gradient(scaled)
-        given = frozen.strongest(frozen.inward(x0)) * frozen.A.scale
-        warm = energy(frozen.fitting.residual(given))
-        x, misfit = select(warm < misfit, (given, warm), (x, misfit))
+        start = lax.stop_gradient(given(scaled, x0) * scaled.A.scale)
+        warm = lax.stop_gradient(energy(problem.residual(start)))
+        x, misfit = select(warm < misfit, (start, warm), (x, misfit))
     return Best(x, problem.real(jnp.inf), misfit, misfit, no, no, no, no)
 
 

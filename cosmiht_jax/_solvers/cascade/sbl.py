@@ -30,8 +30,6 @@ from .stage import Candidate, Search
 from .units import Scaled
 from .vamp import EXACT
 
-E = lambda n, d: float(os.environ.get(n, d))
-
 _MOST_WORK = 2**31
 """M²N, the cost of an exact round. Beyond it one takes longer than a whole run with probes."""
 _DRAWS, _STEPS = 2, 25
@@ -98,7 +96,8 @@ class _Search(Search):
     """Of the columns for which the prior is stated."""
 
     def __init__(self, settings: SBL, scaled: Scaled) -> None:
-        self.settings, self.scaled, self.channels = settings, scaled, scaled.unit.channels
+        self.scaled, self.channels = scaled, scaled.unit.channels
+        self.strictness = scaled.unit.real(settings.strictness)
 
     def posterior(self, old: _State) -> _Posterior:
         raise NotImplementedError
@@ -120,9 +119,7 @@ class _Search(Search):
             return structure.spread(structure.pool(jnp.broadcast_to(values, problem.zeros().shape)))
 
         # A sum over more entries strays less from its expectation.
-        strictness = 1 + (problem.real(self.settings.strictness) - 1) * lax.rsqrt(
-            pooled(problem.real(1))
-        )
+        strictness = 1 + (self.strictness - 1) * lax.rsqrt(pooled(problem.real(1)))
         ratio = divide(pooled(power / old.variances), pooled(new.determined))
         # A variance falls by at most 20 in a round, so that a column can come back.
         variances = old.variances * jnp.maximum(ratio / jnp.where(old.strict, strictness, 1), 0.05)
@@ -211,6 +208,7 @@ class _Probed(_Search):
     def __init__(self, settings: SBL, scaled: Scaled) -> None:
         super().__init__(settings, scaled)
         self.problem, self.lengths, self.context = Context.of(scaled)
+        self.strictness **= 2  # each column's share is only estimated, so more pass by chance
 
     def start(self, x0: Array | None, key: Array) -> _State:
         # From much over 0.1% of ‖y‖², fine detail is lost before the noise has fallen.
@@ -235,9 +233,9 @@ class _Probed(_Search):
         means, misfits = jax.vmap(solve)(data, old.posterior.means)
         probed = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
         determined = jnp.where(old.context, probed, _spread_out(squares / ridge, jnp.sum(probed)))
-        # With no noise at all, the conjugate gradients fall short on a picture, by up to 2 dB.
+        # Far below the error in predicting a new row, the noise would stall the conjugate gradients.
         doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / m
-        least = jnp.maximum(jnp.where(old.context, 0.005 * doubt, 0), EXACT / problem.y.size)
+        least = jnp.maximum(0.005 * doubt, EXACT / problem.y.size)
         noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), jnp.mean(misfits[-_DRAWS:]), 1))
         return _Posterior(means, determined, jnp.maximum(noise, least), 0 * noise)
 

@@ -30,8 +30,8 @@ class Scaled:
     """False for a cascade's first attempt, whose judge leaves the hard cases to later ones."""
 
     @staticmethod
-    def of(problem: Problem, A: Conditioning, thorough: bool) -> "Scaled":
-        size, caller = norm(problem.y), replace(problem, shared=None)
+    def of(problem: Problem, thorough: bool) -> "Scaled":
+        A, size, caller = problem.shared, norm(problem.y), replace(problem, shared=None)
         fitting = replace(caller, A=A.A, y=divide(caller.y, size))
         return Scaled(A, size, caller, fitting, replace(fitting, A=A.unit()), thorough)
 

@@ -22,8 +22,6 @@ from .evidence import Evidence, parts
 from .stage import Candidate, Search
 from .units import Scaled
 
-E = lambda n, d: float(os.environ.get(n, d))
-
 _PATIENCE, _LONG_PATIENCE, _NEAR_LIMIT = 15, 80, 0.4
 """Steps without a lower noise. Shorter waits lose signals that would come. With more nonzeros for
 each row than the last figure, the noise can stand still for dozens of steps and then fall."""

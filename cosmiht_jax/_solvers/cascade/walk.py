@@ -14,7 +14,7 @@ from ..._core.result import Status
 from ..._support.control import anywhere, when
 from ..._support.numerics import all_finite, norm
 from ..._support.pytrees import select, zeros_like_result
-from .judge import Best, first_best, judge, shown
+from .judge import Best, first_best, given, judge, shown
 from .stage import Candidate, Plain, Run
 from .units import Scaled
 
@@ -29,7 +29,7 @@ def always(scaled: Scaled, best: Best) -> Array:
 class Attempt(NamedTuple):
     stage: Any
     """A pytree of settings, whose `search` binds it to a signal."""
-    place: Any
+    place: Any = 0
     start: Any = NOTHING
     wanted: Callable[[Scaled, Best], Array] = always
 
@@ -147,8 +147,9 @@ def take_turn(
 ) -> Turn:
     """Take one attempt's search through the loop, as far as the loop's limit lets it go."""
     problem, before, search = scaled.caller, walk.progress, attempt.stage.search(scaled, loop)
-    given = 0 if walk.x0 is None else jnp.where(attempt.start == GIVEN, walk.x0, 0)
-    x0 = scaled.inward(jnp.where(attempt.start == BEST, walk.best.x * scaled.size, given))
+    x0 = scaled.inward(jnp.where(attempt.start == BEST, walk.best.x * scaled.size, 0))
+    if walk.x0 is not None and attempt.start is not NOTHING:
+        x0 = jnp.where(attempt.start == GIVEN, given(scaled, walk.x0), x0)
     x0 = None if attempt.start is NOTHING else x0
 
     def view(state: Any) -> Iterate:
