@@ -5,147 +5,18 @@ columns, is over 1% and over three times the floor's, and y could have told: the
 its Ax is twice as near the clean y.
 """
 
+import argparse
+from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import kinds
 import numpy as np
-import scipy.linalg
-from numpy.random import Generator
+import scipy.sparse
+from kinds import Draw
+from timing import hardware, header, row
 
-Make = Callable[[Generator, int, int], np.ndarray]
-
-
-def _gaussian(rng: Generator, m: int, n: int) -> np.ndarray:
-    return rng.standard_normal((m, n))
-
-
-def _chain(rng: Generator, m: int, n: int) -> np.ndarray:
-    A, rho = _gaussian(rng, m, n), rng.choice([0.8, 0.95, 0.99])
-    for j in range(1, n):
-        A[:, j] = rho * A[:, j - 1] + np.sqrt(1 - rho**2) * A[:, j]
-    return A
-
-
-def _conditioned(rng: Generator, m: int, n: int) -> np.ndarray:
-    U, s, Vt = np.linalg.svd(_gaussian(rng, m, n), full_matrices=False)
-    return U * np.logspace(0, -rng.uniform(1, 3), len(s)) @ Vt
-
-
-def _orthogonal(rng: Generator, m: int, n: int) -> np.ndarray:
-    if n > 4 * m:
-        return np.linalg.qr(_gaussian(rng, n, m))[0].T
-    return np.linalg.qr(_gaussian(rng, max(m, n), max(m, n)))[0][:m, :n]
-
-
-def _blur(rng: Generator, m: int, n: int) -> np.ndarray:
-    width = rng.uniform(0.7, 2) * max(n / m, 1)
-    return np.exp(-0.5 * ((np.linspace(0, n - 1, m)[:, None] - np.arange(n)) / width) ** 2)
-
-
-def _categories(rng: Generator, m: int, n: int) -> np.ndarray:
-    levels = np.array([rng.permutation(np.arange(m) % 4) for _ in range(n // 4 + 1)])
-    return 1.0 * (levels[np.arange(n) // 4].T == np.arange(n) % 4)
-
-
-def _interactions(rng: Generator, m: int, n: int) -> np.ndarray:
-    base = np.c_[np.ones(m), 1 + _gaussian(rng, m, int(np.sqrt(2 * n)))]
-    first, second = np.triu_indices(base.shape[1])
-    return base[:, first[:n]] * base[:, second[:n]]
-
-
-MATRICES: dict[str, Make] = {
-    "gaussian": _gaussian,
-    "offset": lambda rng, m, n: _gaussian(rng, m, n) + 10 ** rng.uniform(0, 1.7),
-    "factors": lambda rng, m, n: (
-        _gaussian(rng, m, n) + 2 * _gaussian(rng, m, 3) @ _gaussian(rng, 3, n)
-    ),
-    "chain": _chain,
-    "conditioned": _conditioned,
-    "orthogonal": _orthogonal,
-    "blur": _blur,
-    "tones": lambda rng, m, n: np.cos(np.pi * np.outer(np.arange(m) + 0.5, np.arange(n)) / n),
-    "intercept": lambda rng, m, n: np.c_[
-        np.ones(m), rng.uniform(0, 50, n - 1) + _gaussian(rng, m, n - 1)
-    ],
-    "scattered": lambda rng, m, n: (
-        _gaussian(rng, m, n) * (np.argsort(rng.random((m, n)), axis=0) < 8)
-    ),
-}
-MORE_MATRICES: dict[str, Make] = {
-    "units": lambda rng, m, n: _gaussian(rng, m, n) * 10 ** rng.uniform(-1.5, 1.5, n),
-    "masks": lambda rng, m, n: 1.0 * (np.argsort(rng.random((m, n)), axis=0) < m // 3),
-    "filter": lambda rng, m, n: scipy.linalg.circulant(rng.standard_normal(max(m, n)))[:m, :n],
-    "walks": lambda rng, m, n: np.cumsum(_gaussian(rng, m, n), axis=0),
-}
-UNSEEN_MATRICES: dict[str, Make] = {
-    "steps": lambda rng, m, n: np.cumsum(_gaussian(rng, m, n), axis=1),
-    "heavy tails": lambda rng, m, n: rng.standard_t(2, (m, n)),
-    "gains": lambda rng, m, n: _gaussian(rng, m, n) * 10 ** rng.uniform(-1, 1, (m, 1)),
-    "clusters": lambda rng, m, n: (
-        0.3 * _gaussian(rng, m, n) + _gaussian(rng, m, n)[:, np.arange(n) // 5]
-    ),
-    "categories": _categories,
-    "interactions": _interactions,
-}
-"""No setting of a solver was chosen on these, nor on `UNSEEN_SHAPES`."""
-SHAPES = [(60, 150), (60, 150), (64, 64), (200, 24), (12, 4)]
-UNSEEN_SHAPES = [(30, 200), (100, 130), (90, 70), (40, 10)]
-
-
-def _few(rng: Generator, m: int, n: int) -> np.ndarray:
-    k, x = rng.integers(1, max(min(m, n) // 6, 1) + 1), np.zeros(n)
-    x[rng.choice(n, k, replace=False)] = rng.choice([-1, 1], k) * rng.uniform(0.5, 2, k)
-    return x
-
-
-def _balanced(rng: Generator, m: int, n: int) -> np.ndarray:
-    k, x = 2 * max(min(m, n) // 16, 1), np.zeros(n)
-    x[rng.choice(n, k, replace=False)] = np.resize([1.0, -1.0], k)
-    return x
-
-
-def _one_huge(rng: Generator, m: int, n: int) -> np.ndarray:
-    x = _few(rng, m, n)
-    x[0] = 10 ** rng.uniform(1, 2)
-    return x
-
-
-SIGNALS: dict[str, Make] = {
-    "few": _few,
-    "balanced": _balanced,
-    "one huge": _one_huge,
-    "decaying": lambda rng, m, n: rng.permutation(
-        rng.choice([-1, 1], n) / np.arange(1, n + 1) ** rng.uniform(1, 2)
-    ),
-    "dense": lambda rng, m, n: rng.standard_normal(n),
-    "smooth": lambda rng, m, n: 1 + rng.random() * np.sin(np.linspace(0, rng.uniform(2, 9), n)),
-}
-
-
-class Draw(NamedTuple):
-    names: tuple[str, ...]
-    A: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-
-
-def draw(
-    rng: Generator,
-    shapes: list[tuple[int, int]] = SHAPES,
-    matrices: dict[str, Make] = MATRICES,
-    signals: dict[str, Make] = SIGNALS,
-    phases: bool = False,
-) -> Draw:
-    """With `phases`, A's rows and columns, x and the noise are complex."""
-    (m, n), snr_db = shapes[rng.integers(len(shapes))], rng.choice([np.inf, 60, 35, 20])
-    matrix, signal = rng.choice(list(matrices)), rng.choice(list(signals))
-    A, x, e = matrices[matrix](rng, m, n), signals[signal](rng, m, n), rng.standard_normal(m)
-    if phases:
-        rows, columns, own, turns = (np.exp(2j * np.pi * rng.random(i)) for i in (m, n, n, m))
-        A, x, e = rows[:, None] * A * columns, own * x, turns * e
-    y = A @ x
-    y = y + e * np.linalg.norm(y) / np.linalg.norm(e) * 10 ** (-snr_db / 20)
-    return Draw((f"{m}x{n}", str(matrix), str(signal), f"{snr_db:g} dB"), A, x, y)
+import cosmiht_jax as cj
 
 
 def ridge(A: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -196,3 +67,100 @@ def compare(problem: Draw, found: np.ndarray, k: int | None = None) -> Outcome:
     told = floor[0] < 1e-4 or not ours[1] <= max(2 * floor[1], 1e-5 * np.linalg.norm(y))
     lost = told and not ours[0] <= max(3 * floor[0], 0.01)
     return Outcome(problem.names, ours[0], floor[0], bool(lost))
+
+
+def survey(
+    draws: int, seed: int, solve: Callable[[Draw], Any] | None = None, **options: Any
+) -> list[Outcome]:
+    problems = (kinds.draw(np.random.default_rng([seed, i]), **options) for i in range(draws))
+    solve = solve or (lambda problem: cj.solve(problem.A, problem.y).x)
+    return [compare(problem, solve(problem)) for problem in problems if problem.y.any()]
+
+
+def report(name: str, outcomes: list[Outcome]) -> None:
+    lost = [outcome for outcome in outcomes if outcome.lost]
+    common = Counter(name for outcome in lost for name in outcome.names[:3]).most_common(3)
+    gain = np.mean([outcome.gain for outcome in outcomes])
+    where = ", ".join(f"{name} {count}" for name, count in common)
+    row(name, len(outcomes), f"{len(lost) / len(outcomes):.1%}", f"{gain:+.1f} dB", where)
+
+
+def plain(draws: int, seed: int) -> None:
+    report("ten kinds of matrix", survey(draws, seed))
+    report("four more", survey(draws // 2, seed, matrices=kinds.MORE_MATRICES))
+    unseen = {"matrices": kinds.UNSEEN_MATRICES, "shapes": kinds.UNSEEN_SHAPES}
+    report("six unseen kinds, in unseen shapes", survey(draws, seed, **unseen))
+
+
+def others(draws: int, seed: int) -> None:
+    draws, shapes = draws // 3, [(60, 150), (200, 24)]
+    report("complex", survey(draws, seed, phases=True, shapes=shapes))
+
+    def positive(make: kinds.Make) -> kinds.Make:
+        return lambda *arguments: abs(make(*arguments))
+
+    def paired(make: kinds.Make) -> kinds.Make:
+        return lambda rng, m, n: make(rng, m // 2, n // 2).repeat(2) * rng.uniform(0.5, 1, n)
+
+    def given(structure: Callable[[int], Any]) -> Callable[[Draw], Any]:
+        return lambda p: cj.solve(p.A, p.y, structure=structure(len(p.x))).x
+
+    def joint(p: Draw) -> Any:
+        """Beside a second channel on the same support, with as much noise."""
+        rng, size = np.random.default_rng(seed), np.std(p.y - p.A @ p.x)
+        other = p.A @ (p.x * rng.uniform(0.5, 1.5, len(p.x))) + size * rng.standard_normal(len(p.y))
+        return cj.solve(p.A, np.stack([p.y, other]), structure=cj.Joint()).x[0]
+
+    for name, change, solve in (
+        ("`NonNegative`", positive, given(lambda n: cj.NonNegative())),
+        ("`Groups`", paired, given(lambda n: cj.Groups(np.arange(n) // 2))),
+        ("`Joint`", lambda make: make, joint),
+    ):
+        signals = {name: change(make) for name, make in kinds.SIGNALS.items()}
+        report(name, survey(draws, seed, solve, signals=signals, shapes=shapes))
+
+    outcomes, sparse = [], {name: kinds.SIGNALS[name] for name in ("few", "balanced", "one huge")}
+    for i in range(draws):
+        p = kinds.draw(np.random.default_rng([seed, i]), shapes, signals=sparse)
+        k = np.count_nonzero(p.x)
+        outcomes.append(compare(p, cj.solve(p.A, p.y, k, k_max=12).x, k))
+    report("with k, beside OMP with k", outcomes)
+
+
+def storage(draws: int, seed: int) -> None:
+    """An operator is stored at once up to 2¹⁸ entries, and for a hard signal up to 2²²."""
+    forms = {"dense": lambda A: A, "sparse": scipy.sparse.csr_array, "operator": Flat}
+    for n in (1024, 1025, 16384, 16385):
+        for name, form in forms.items():
+            if name != "sparse" or n < 2000:  # most kinds have no zeros, and would only be slow
+                solve = lambda p, form=form: cj.solve(form(p.A), p.y).x  # noqa: E731
+                count = draws // (10 if n < 2000 else 30)
+                report(f"256×{n}, {name}", survey(count, seed, solve, shapes=[(256, n)]))
+
+
+class Flat(cj.operators.Operator):
+    """A matrix that the solver can only apply."""
+
+    _leaves = ("entries",)
+
+    def __init__(self, A: np.ndarray) -> None:
+        self.entries, self.shape = A.astype("f").ravel(), A.shape
+
+    def matvec(self, x: Any) -> Any:
+        return self.entries.reshape(self.shape) @ x
+
+    def rmatvec(self, r: Any) -> Any:
+        return r @ self.entries.reshape(self.shape)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (plain, others, storage)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    print(hardware())
+    header("problems", "draws", "lost", "mean gain", "most often lost")
+    for name in options.parts or parts:
+        parts[name](options.draws, options.seed)

@@ -55,29 +55,37 @@ def to_compile(function: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def compile_times(kind: str) -> tuple[float, float]:
+def bare_time() -> float:
     A, Y, _ = drawn("batch")
-    bare = [to_compile(partial(bare_miht, steps=25 + i), A, Y) for i in range(4)][1:]
-    A, y, k = drawn(kind)
-    return statistics.median(bare), to_compile(lambda A, y: cj.solve(A, y, k).x, A, y)
+    return statistics.median(
+        [to_compile(partial(bare_miht, steps=25 + i), A, Y) for i in range(4)][1:]
+    )
+
+
+def wait(kind: str, with_k: bool, jitted: bool, solver: str | None = None) -> tuple[float, float]:
+    """The bare scan's time to compile, and ours."""
+    bare, (A, y, k) = bare_time(), drawn(kind)
+    call = partial(cj.solve, k=k if with_k else None, solver=solver and getattr(cj, solver)())
+    return bare, to_compile(lambda A, y: call(A, y).x, A, y) if jitted else seconds(
+        partial(call, A, y)
+    )
+
+
+def waited(*case: Any) -> str:
+    bare, ours = np.median([in_new_process(wait, *case) for _ in range(3)], axis=0)
+    return f"{ours:.1f} s ({ours / bare:.0f})"
 
 
 def compiling() -> None:
-    header("the default under `jit`", "seconds", "bare MIHT scan", "multiple")
+    header("under `jit`: seconds (bare scans)", "the default", "`AMP()`")
     for kind in ("one signal", "batch", "operator"):
-        bare, ours = np.median([in_new_process(compile_times, kind) for _ in range(3)], axis=0)
-        row(kind, f"{ours:.1f}", f"{bare:.2f}", f"{ours / bare:.0f}")
-
-
-def first_call(kind: str, with_k: bool) -> float:
-    A, y, k = drawn(kind)
-    return seconds(partial(cj.solve, A, y, k if with_k else None))
+        row(kind, waited(kind, True, True), waited(kind, True, True, "AMP"))
 
 
 def first() -> None:
     header("first call outside `jit`", "with k", "with no k")
     for kind in ("one signal", "batch", "operator"):
-        row(kind, *(f"{in_new_process(first_call, kind, k):.1f} s" for k in (True, False)))
+        row(kind, waited(kind, True, False), waited(kind, False, False))
 
 
 def sweep_time(ks: list[int]) -> float:

@@ -19,6 +19,11 @@ SOLVERS = {
     for solver in (
         cj.AdaptiveCoSMIHT(),
         cj.EmpiricalBayes(),
+        cj.AMP(),
+        cj.VAMP(),
+        cj.SBL(),
+        cj.Stepwise(),
+        cj.Cascade(cj.IHT(3.0), cj.OMP()),
         cj.CoSMIHT(),
         cj.IHT(),
         cj.MIHT(),

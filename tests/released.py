@@ -1,4 +1,4 @@
-"""The public interface, in the form that `data/released_api.json` keeps of release 0.1.0."""
+"""The public interface, in the form that `data/released_api*.json` keep of each release."""
 
 import argparse
 import dataclasses

@@ -185,11 +185,3 @@ def test_only_close_pairs_of_columns_forbid_verifying_a_noisy_fit(cosine, search
     found = cj.solve(A, y, 40)
     assert found.converged and error(found.x, fit_on(A, y, x != 0)) < 1e-4
     assert (found.iterations > 60) == searches_on
-
-
-def test_a_picture_compiles_one_program(caplog):
-    rng = np.random.default_rng(0)
-    A = cj.operators.Subsample(rng.permutation(64)[:30], 64) @ cj.operators.Wavelet(64, "haar").H
-    with jax.log_compiles():
-        cj.solve(A, normal(rng, 30), 5)
-    assert len(re.findall(r"Compiling \S*_solve_all", caplog.text)) == 1

@@ -28,6 +28,14 @@ def test_each_criterion_finds_the_count(options):
     assert cj.select_k(A, np.zeros(128), 40, **options).k == 0
 
 
+@pytest.mark.parametrize("sigma", [1e-4, 0.02])
+def test_faint_noise_gets_no_columns_of_its_own(sigma):
+    rng = np.random.default_rng(0)
+    X = np.sign([sparse(rng, 400, 22) for _ in range(24)])
+    found = cj.select_k(A, X @ A.T + sigma * normal(rng, (24, 128)), 40)
+    assert np.abs(found.k - 22).max() <= 1 and np.mean(found.k == 22) > 0.9
+
+
 def test_a_noise_level_that_no_fit_reaches_is_reported():
     found = cj.select_k(A, signs(5, 0.1)[1], 40, noise=1e-4)
     assert (found.k, found.status) == (40, cj.Status.MAX_ITERATIONS)

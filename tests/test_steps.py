@@ -47,8 +47,10 @@ def test_the_products_are_in_scans_that_cover_the_iterations(solver):
         traced = jax.make_jaxpr(lambda A, y: cj.solve(A, y, K, solver=solver).x)(A, y)
         loops = set(loops_above_products(traced.jaxpr))
         assert not any(None in lengths for lengths in loops)
-        # A stage ends after 256 steps, however high the cap.
-        needed = 256 if isinstance(solver, cj.AdaptiveCoSMIHT | cj.EmpiricalBayes) else 1000
+        # A stage has a bound of its own, however high the cap.
+        own = {"AMP": 121, "VAMP": 256, "SBL": 100, "Stepwise": 4 * K + 16}
+        own |= {"AdaptiveCoSMIHT": 256, "EmpiricalBayes": 256}
+        needed = own.get(type(solver).__name__, 1000)
         assert isinstance(solver, cj.learn.LearnedSolver) or max(map(np.prod, loops)) >= needed
 
 

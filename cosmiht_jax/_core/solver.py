@@ -70,6 +70,10 @@ class Method(Solver):
                 "Pass an integer, or drop the solver, or let cj.select_k choose it."
             )
 
+    def runs_itself(self) -> bool:
+        """Whether `run_loop` takes the steps that `step` does."""
+        return True
+
     def share_work(self, problem: Problem, signals: int) -> Problem:
         """The problem, with any work on A that a batch of `signals` shares."""
         return problem
@@ -126,7 +130,9 @@ class Foreign(Method):
         return jnp.bool_(True)  # its fixed points may be any
 
     def check_problem(self, problem: Problem) -> None:
-        if not problem.has_k:
+        if isinstance(self.solver, Method):
+            self.solver.check_problem(problem)
+        elif not problem.has_k:
             raise TypeError(
                 f"{type(self.solver).__name__} needs k. Pass the most nonzeros allowed."
             )
@@ -143,7 +149,7 @@ def as_method(solver: Any) -> Method:
             f"{type(solver).__name__} is not a pytree. Decorate it with "
             "@jax.tree_util.register_dataclass and @dataclasses.dataclass(frozen=True)."
         )
-    return solver if isinstance(solver, Method) else Foreign(solver)
+    return solver if isinstance(solver, Method) and solver.runs_itself() else Foreign(solver)
 
 
 def is_built_in(solver: Solver) -> bool:

@@ -69,8 +69,13 @@ def _ebic(
     misfit -= math.log(problem.y.size)
     steeper = jnp.maximum(1, 0.75 * m / jnp.maximum(m - columns, 0.5))
 
+    # BIC's log M is the price of a coefficient with one row's information. In faint noise each has
+    # far more, which the fit's F statistic measures (George and Foster).
+    strength = divide((1 - relative**2) * (m - columns), relative**2 * columns)
+    price = math.log(m) if gamma is not None else jnp.log(jnp.maximum(strength, m))
+
     def scores(gamma: Array | float) -> Array:
-        penalty = channels * columns * math.log(m) + 2 * problem.real(gamma) * choices
+        penalty = channels * columns * price + 2 * problem.real(gamma) * choices
         return channels * m * misfit + steeper * penalty
 
     if gamma is not None:

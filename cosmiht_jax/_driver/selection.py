@@ -94,6 +94,7 @@ def select_k(
         gamma: γ. `None` is 2 where the fit explains nearly all of y, since with the usual 1 a
             search this thorough chooses too many. It falls to 1.1 where noise is a quarter of
             ‖y‖², since there a weak feature that is left out costs more than a false one.
+            With `None`, the fit's F statistic also replaces M in k·log M, where it is larger.
         holdout: the share of measurements held out, which `key` draws.
         A, y, solver, max_iterations, structure: as in `solve`.
 

@@ -15,7 +15,7 @@ from .stage import Candidate, Regrouped, Search
 from .units import Scaled
 
 MOST_MOMENTUM = 0.95
-"""At 1 a search never forgets, and past the limit of recovery the denoiser's slope asks for more."""
+"""At 1 a search never forgets, and past the limit of recovery the slope asks for more."""
 CLEAR = 1e-2
 """With the noise below this share of the signal, what stands above it is no accident."""
 _RISE = 4
@@ -70,7 +70,7 @@ class _Search(Regrouped):
     most_steps = 121  # a slower passage is for VAMP to finish
 
     def __init__(self, scaled: Scaled) -> None:
-        self.scaled, self.problem = scaled, scaled.rounded
+        self.dtype, self.problem = scaled.unit.y.dtype, scaled.rounded
 
     def start(self, x0: Array | None, key: Array) -> _State:
         problem, none, no = self.problem, jnp.int32(0), jnp.bool_(False)
@@ -81,7 +81,7 @@ class _Search(Regrouped):
         return _State(z, r, jnp.zeros_like(noise), sure, no, noise, none, none, no, ~no)
 
     def step(self, old: _State) -> _State:
-        """It ends when k units stand far above the noise, or the noise stops falling or blows up."""
+        """It ends when k units stand far above the noise, or the noise stalls or blows up."""
         problem = self.problem
         signal = signal_variance(problem, jnp.ones_like(old.beta))
         gated = gate(problem, old.z, energy(old.r) / old.r.size, signal)
@@ -95,9 +95,8 @@ class _Search(Regrouped):
         complete = stable & (size == problem.budget) & clear
         lowest, stalled = track_stall(noise, old.lowest, old.stalled)
         # A step leaves about β of the error, so one that leaves far more has met the noise in y.
-        floored = (clear & (noise >= 3 * old.beta * old.lowest) & (noise > 0.9 * old.lowest)) | (
-            noise < 10 * FLOOR * signal
-        )
+        floored = clear & (noise > jnp.maximum(3 * old.beta, 0.9) * old.lowest)
+        floored |= noise < 10 * FLOOR * signal
         return _State(
             z=select(stable, z, old.z),
             r=r,
@@ -117,13 +116,11 @@ class _Search(Regrouped):
         return jnp.where(structure.spread(state.sure), structure.project(state.z), 0)
 
     def candidate(self, state: _State) -> Candidate:
-        z = jnp.where(state.complete, self.estimate(state), state.z).astype(
-            self.scaled.unit.y.dtype
-        )
-        return Candidate.of(z, state.ended & state.stable, state.stable)
+        z = jnp.where(state.complete, self.estimate(state), state.z)
+        return Candidate.of(z.astype(self.dtype), state.ended & state.stable, state.stable)
 
 
 def track_stall(level: Array, lowest: Array, stalled: Array) -> tuple[Array, Array]:
-    """The lowest level so far and the steps since. The slowest passages that end well fall by 2%."""
+    """The lowest level so far, and the steps since. Passages that end well fall by over 2%."""
     fell = level < 0.98 * lowest
     return jnp.where(fell, level, lowest), jnp.where(fell, 0, stalled + 1)

@@ -38,6 +38,9 @@ class Staged(Method):
         """From no warm start."""
         raise NotImplementedError
 
+    def runs_itself(self) -> bool:
+        return type(self).step is Staged.step  # a caller's subclass may step otherwise
+
     def posed(self, problem: Problem) -> Problem:
         """The problem as the attempts see it."""
         return problem

@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._core.loop import Progress
 from ..._core.problem import Problem
+from ..._linalg.scaling import is_small
 from ..._support.pytrees import pytree
-from ...operators._stored import Dense
 from .amp import AMP
 from .cascade import Cascade
 from .context import is_a_picture
@@ -25,6 +25,9 @@ _SIMILAR, _TWINS = 0.5, 0.8
 it. That misleads a greedy search only from the second, or with over five columns for each row."""
 _FEW = 16
 """Up to this k, a stepwise search costs less than VAMP, and seldom misses a support."""
+_NEARLY_SPARSE = 3e-3
+"""In coding, a greedy fit that leaves more of ‖y‖² is final. With less, sparse signals are lost;
+with more, the patches of a picture wait for searches that gain nothing."""
 
 
 def _is_crowded(scaled: Scaled, best: Best) -> Array:
@@ -40,28 +43,29 @@ def _is_coding(scaled: Scaled, best: Best) -> Array:
 
 
 def _may_be_sparse(scaled: Scaled, best: Best) -> Array:
-    """In coding, a greedy fit that leaves 1% of ‖y‖² shows that there is no support to recover."""
-    return ~_is_coding(scaled, best) | (best.misfit < 3e-3)
+    return ~_is_coding(scaled, best) | (best.misfit < _NEARLY_SPARSE)
 
 
 def _suits_messages(scaled: Scaled, best: Best) -> Array:
     return _may_be_sparse(scaled, best) & ~_is_crowded(scaled, best)
 
 
+def _is_untrusted(scaled: Scaled, best: Best) -> Array:
+    return ~best.trusted
+
+
 def _is_in_doubt(scaled: Scaled, best: Best) -> Array:
+    """From no columns, an operator's working set would be a poor one."""
     return ~best.trusted & ~_is_coding(scaled, best) & (scaled.matrix is not None)
 
 
-def _misleads(scaled: Scaled, best: Best) -> Array:
-    return (
-        _is_crowded(scaled, best)
-        | (scaled.matrix is None)
-        | (_is_coding(scaled, best) & (best.misfit < 3e-3))
-    )
+def _misleads_swaps(scaled: Scaled, best: Best) -> Array:
+    nearly = _is_coding(scaled, best) & _may_be_sparse(scaled, best)
+    return nearly | _is_crowded(scaled, best) | (scaled.matrix is None)
 
 
-def _is_untrusted(scaled: Scaled, best: Best) -> Array:
-    return ~best.trusted
+def _is_a_picture(scaled: Scaled, best: Best) -> Array:
+    return jnp.bool_(False) if scaled.matrix is not None else is_a_picture(scaled)
 
 
 class _Default(Cascade):
@@ -72,10 +76,9 @@ class _Default(Cascade):
 
     def attempts(self, problem: Problem) -> list[Attempt]:
         attempts = (s.attempts(problem)[0]._replace(wanted=wanted) for s, wanted in self.order)
-        return [attempt for attempt in attempts if self.suits(problem, attempt)]
-
-    def suits(self, problem: Problem, attempt: Attempt) -> bool:
-        return True
+        attempts = [a for a in attempts if a.wanted is not _is_a_picture or not is_small(problem.A)]
+        swaps = not problem.has_k or is_affordable(problem)
+        return [a for a in attempts if swaps or not isinstance(a.stage, Stepwise)]
 
 
 @pytree
@@ -97,18 +100,11 @@ class AdaptiveCoSMIHT(_Default):
         (VAMP(damping=0.35, boldness=1.0), _suits_messages),
         (Stepwise(), _may_be_sparse),
         (Stepwise(restart=True), _is_in_doubt),
-        (SBL(), _misleads),
-        (Stepwise(), _misleads),
+        (SBL(), _misleads_swaps),
+        (Stepwise(), _misleads_swaps),
     )
 
     needs_k = True
-
-    def suits(self, problem: Problem, attempt: Attempt) -> bool:
-        return not isinstance(attempt.stage, Stepwise) or is_affordable(problem)
-
-
-def _is_a_picture(scaled: Scaled, best: Best) -> Array:
-    return jnp.bool_(False) if scaled.matrix is not None else is_a_picture(scaled)
 
 
 @pytree
@@ -124,10 +120,12 @@ class EmpiricalBayes(_Default):
     7
     """
 
-    order = ((SBL(), _is_a_picture), (VAMP(), always), (Stepwise(), always), (SBL(), _is_untrusted))
-
-    def suits(self, problem: Problem, attempt: Attempt) -> bool:
-        return attempt.wanted is not _is_a_picture or not isinstance(problem.A, Dense)
+    order = (
+        (SBL(), _is_a_picture),
+        (VAMP(), always),
+        (Stepwise(), always),
+        (SBL(), _is_untrusted),
+    )
 
     def posed(self, problem: Problem) -> Problem:
         units = problem.structure.units(problem.A.shape[1])

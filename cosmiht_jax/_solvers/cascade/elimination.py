@@ -1,4 +1,4 @@
-"""Backward elimination. k is a ceiling, so a column that buys a trifle with a huge entry goes too."""
+"""Backward elimination to k columns, or fewer if some buy a trifle with a huge entry."""
 
 import math
 from functools import partial
@@ -71,7 +71,7 @@ def eliminate(scaled: Scaled, needed: Array, x: Array, r: Array) -> tuple[Array,
 
 
 def without_strays(scaled: Scaled, z: Array) -> Array:
-    """For a long posterior mean: drop the entries that least squares moves by more than their size."""
+    """A long posterior mean, less the entries that least squares moves by more than their size."""
     problem = scaled.unit
 
     def check(_: Array, z: Array) -> Array:

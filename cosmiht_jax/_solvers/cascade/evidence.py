@@ -18,9 +18,9 @@ from ..._support.numerics import abs2, divide, energy, epsilon, matmul
 from .units import Scaled
 
 PARAMETER = 2
-"""The price of a variance that is fitted to y, as in Akaike's criterion. At 0, noise gets columns."""
+"""The price of a variance that is fitted to y, as in AIC. With less, noise gets columns."""
 _DOUBT = 12
-"""The prior price of taking all of y for noise, which decides where y cannot, as on orthogonal rows.
+"""The prior price of taking all of y for noise. It settles ties, as on orthogonal rows.
 With much more, tones at 10 dB are fitted with their noise; with much less, a dense x is dropped."""
 RATIOS = np.r_[0, np.logspace(-2, 10, 19)]
 """Of a Gaussian background in x to the noise. The last fits y to single precision."""
@@ -32,7 +32,7 @@ def parts(problem: Problem) -> int:
 
 
 def choice(n: Array | int, k: Array) -> Array:
-    """The price of picking k of n: 2·log C(n, k), by Gosper's formula, which is short to compile."""
+    """The price of picking k of n: 2·log C(n, k), by Stirling, which is short to compile."""
     sizes = n + 0 * k, k, n - k
     logs = [2 * z * jnp.log(jnp.maximum(z, 1e-9)) + jnp.log(2 * np.pi * z + 1) for z in sizes]
     return logs[0] - logs[1] - logs[2]

@@ -36,7 +36,7 @@ def is_nearly_sparse(problem: Problem, x: Array, misfit: Array) -> Array:
 
 
 def exact_fit(scaled: Scaled, x: Array) -> tuple[Array, Array, Array]:
-    """Whether a sparse x near this one fits y to rounding, whether no sparser one can, and that x."""
+    """Whether a sparse x near this one fits y exactly, whether no sparser one can, and that x."""
     problem, structure, A = scaled.fitting, scaled.fitting.structure, scaled.A
 
     def above(z: Array, level: Array | float) -> Array:

@@ -2,7 +2,7 @@
 
 A Gaussian background in x is noise of covariance I + δAAᴴ. So for each δ the columns are whitened,
 and taken in turn by Gram-Schmidt. No column at all is ridge regression, and δ = 0 is best subset.
-The background may have a mean. That is one more column, the sum of all, which half the paths begin with.
+The background may have a mean. It is one more column, the sum of all, and starts half the paths.
 """
 
 from dataclasses import replace
@@ -71,12 +71,8 @@ class Forward(Search):
         self.problem, (m, n) = scaled.unit, scaled.unit.A.shape
         # On more columns than these, message passing and SBL do better than a greedy search.
         self.most_steps = min(n, (m + 1) // 2, 128)
-        self.evidence = Evidence(scaled)
-        ratios, y, self.outside = (
-            self.problem.real(RATIOS),
-            self.evidence.inside,
-            self.evidence.outside,
-        )
+        self.evidence, ratios = Evidence(scaled), self.problem.real(RATIOS)
+        y, self.outside = self.evidence.inside, self.evidence.outside
         if (whitening := scaled.A.whitening) is None:  # with no SVD, only the two ends are cheap
             self.rows, ratios = self.problem.A, ratios[:1]
             shrink = weights = jnp.ones((1, m), ratios.dtype)
@@ -119,11 +115,8 @@ class Forward(Search):
         taken = put(jnp.zeros(n, bool), old.columns, True)
         novel = ~taken & (old.novelty > 100 * epsilon(dtype) * metric.lengths)
         gains = jnp.where(novel, divide(jnp.sum(abs2(match), axis=0), old.novelty), 0)
-        mean, units, whole = (
-            metric.has_mean & (place == 0),
-            place + ~metric.has_mean,
-            jnp.bool_(True),
-        )
+        mean, units = metric.has_mean & (place == 0), place + ~metric.has_mean
+        whole = jnp.bool_(True)
         if isinstance(structure, Groups):  # a group that is begun is finished first
             begun = structure.spread(structure.pool(1 * taken) > 0)
             due, sizes = begun & novel, structure.pool(jnp.ones_like(gains))
@@ -147,9 +140,8 @@ class Forward(Search):
         # An operator's column norms are estimates, from which nothing can be subtracted.
         novelty = old.novelty - abs2(overlaps(q)) if isinstance(self.rows, Dense) else old.novelty
         score = self._score(metric, r, gains, jnp.where(mean, 0, units))
-        best = select(
-            (mean | whole) & (score < old.score), (score, place + 1), (old.score, old.size)
-        )
+        better = (mean | whole) & (score < old.score)
+        best = select(better, (score, place + 1), (old.score, old.size))
         grown = (old[i].at[place].set(new) for i, new in enumerate((jnp.where(mean, n, j), q, row)))
         return _Path(*grown, gains, r, novelty, *best)
 
@@ -157,11 +149,9 @@ class Forward(Search):
         return self.problem.forward(put(jnp.zeros(self.rows.shape[1], self.problem.y.dtype), j, 1))
 
     def _score(self, metric: _Metric, r: Array, gains: Array, units: Array) -> Array:
-        problem, score = (
-            self.problem,
-            self.evidence.mixed(metric.ratio, energy(r) + self.outside, gains),
-        )
-        return score + choice(problem.structure.units(problem.A.shape[1]), problem.real(units))
+        among = self.problem.structure.units(self.problem.A.shape[1])
+        score = self.evidence.mixed(metric.ratio, energy(r) + self.outside, gains)
+        return score + choice(among, self.problem.real(units))
 
     def candidate(self, state: _State) -> Candidate:
         problem, n = self.problem, self.problem.A.shape[1]
@@ -182,7 +172,9 @@ class Forward(Search):
         # Entries of the wrong sign are dropped, and the score pays for what they explained.
         kept, noise = problem.structure.project(x), energy(r) + self.outside
         lost = energy(problem.forward(lax.stop_gradient(x - kept))) * problem.y.size
-        return Candidate.of(kept, state.ended, score=score + parts(problem) * divide(lost, noise))
+        score += parts(problem) * divide(lost, noise)
+        cut_short = (path.size == self.most_steps) & (self.most_steps < n) & jnp.any(support)
+        return Candidate.of(kept, state.ended & ~cut_short, score=score)
 
     def _ridge(self, scores: Array) -> tuple[Array, Array, Array, Array]:
         problem, ratio = self.problem, self.problem.real(RATIOS)[jnp.argmin(scores)]

@@ -96,7 +96,7 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
 
 
 def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
-    """Fit y on the candidate's support. The lower misfit wins, after a charge for the search."""
+    """Fit y on the candidate's support. The lower misfit wins, if it is no effect of searching."""
     problem, structure, (m, n) = scaled.unit, scaled.unit.structure, scaled.unit.A.shape
     rounding, listed = epsilon(best.x.dtype), candidate.listed & (longest_list(problem) > problem.k)
     z = shortlist(scaled, candidate.x, listed) if scaled.thorough else scaled.strongest(candidate.x)
@@ -129,7 +129,7 @@ def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
 
 
 def _price_of_swaps(problem: Problem, x: Array, other: Array) -> Array:
-    """What a search takes from the log of a misfit of pure noise, by as many swaps as part these."""
+    """What a search takes from the log of a misfit of noise, by as many swaps as part the two."""
     ours, theirs = (problem.structure.pool(jnp.abs(each)) > 0 for each in (x, other))
     swaps, k = problem.real(count(ours & ~theirs)), problem.real(problem.budget)
     return (choice(len(ours), swaps) + choice(k, swaps)) / (parts(problem) * problem.y.size)

@@ -201,7 +201,7 @@ class _Exact(_Search):
 
 
 class _Probed(_Search):
-    """How far y determines x comes from the same solve on data drawn from the model (Lin and others)."""
+    """How far y determines x comes from the same solve on data that are drawn from the model."""
 
     context: Context
 
@@ -233,14 +233,14 @@ class _Probed(_Search):
         means, misfits = jax.vmap(solve)(data, old.posterior.means)
         probed = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
         determined = jnp.where(old.context, probed, _spread_out(squares / ridge, jnp.sum(probed)))
-        # Far below the error in predicting a new row, the noise would stall the conjugate gradients.
+        # A noise far below the error in predicting a new row stalls the conjugate gradients.
         doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / m
         least = jnp.maximum(0.005 * doubt, EXACT / problem.y.size)
         noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), jnp.mean(misfits[-_DRAWS:]), 1))
         return _Posterior(means, determined, jnp.maximum(noise, least), 0 * noise)
 
     def log_determinant(self, state: _State) -> Array:
-        """That of the posterior's precision is that of its diagonal, and of a rest near the identity."""
+        """By way of the posterior's precision: its diagonal, and a rest near the identity."""
         problem, state, squares = lax.stop_gradient((self.problem, state, self.context.squares))
         (m, n), noise = problem.A.shape, state.posterior.noise
         ridge = noise / state.variances

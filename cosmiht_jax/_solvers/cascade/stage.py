@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
     settled: Array
     """Whether the iteration came to rest."""
     trusted: Array
-    """Whether it did so in the way that its theory predicts, so that its model suits the problem."""
+    """Whether it did so on a problem that its model suits."""
     score: Array
     """With no k, −2·log of the probability of y under that model."""
     listed: Array

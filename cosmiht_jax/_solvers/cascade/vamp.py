@@ -27,7 +27,7 @@ _PATIENCE, _LONG_PATIENCE, _NEAR_LIMIT = 15, 80, 0.4
 each row than the last figure, the noise can stand still for dozens of steps and then fall."""
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
-AT_REST, NEARLY_AT_REST = 1e-5, 0.05
+_AT_REST, _NEARLY_AT_REST = 1e-5, 0.05
 """The squared step over the posterior variance. Above the first, EM still gains tenths of a dB."""
 EXACT = 1e-9
 """The posterior variance, against ‖y‖², at which a least-squares fit can take over."""
@@ -77,7 +77,7 @@ class _State(NamedTuple):
 
 
 class _Search(Search):
-    """The iteration. The two priors differ in the denoiser, and in how far they predict its error."""
+    """The iteration. The two priors differ in the denoiser, and in how they follow the error."""
 
     def __init__(self, settings: VAMP, scaled: Scaled) -> None:
         self.scaled, self.problem, self.settings = scaled, scaled.unit, settings
@@ -154,12 +154,8 @@ class _Counted(_Search):
         leverage = jnp.clip(leverage, 1e-6, 1)
         z = old.guess + fit.x / leverage
         blur = old.error * jnp.where(leverage > 1e-6, 1 / leverage - 1, 1)
-        signal = signal_variance(problem, old.error * z.size)
-        signal = jnp.where(
-            before.signal > 0,
-            before.signal,
-            signal + energy(old.guess) / problem.real(problem.budget),
-        )
+        signal = signal_variance(problem, energy(old.guess) + old.error * z.size)
+        signal = jnp.where(before.signal > 0, before.signal, signal)
         assumed, level = problem.real(self.settings.boldness) * blur, jnp.mean(blur) / signal
         gated, sure = gate(problem, z, assumed, signal), sure_units(problem, z, assumed, signal)
 
@@ -171,13 +167,10 @@ class _Counted(_Search):
         ended = matched | ~stable | (level < 10 * FLOOR) | (stalled >= patience)
         sure = jnp.where(size <= problem.budget, sure, before.sure)
         # Later steps are better scaled, so z is kept while the noise is near its lowest.
-        prior = _Belief(
-            select(level < 1.5 * before.lowest, z, before.z), sure, signal, lowest, stalled
-        )
+        kept = select(level < 1.5 * before.lowest, z, before.z)
+        new = old._replace(x=gated.x, prior=_Belief(kept, sure, signal, lowest, stalled))
         beta = jnp.minimum(gated.slope / n, MOST_MOMENTUM)
-        return z, old._replace(
-            x=gated.x, beta=beta, prior=prior, settled=ended & stable, ended=ended
-        )
+        return z, new._replace(beta=beta, settled=ended & stable, ended=ended)
 
     def estimate(self, state: _State) -> Array:
         return jnp.where(self.problem.structure.spread(state.prior.sure), state.x, 0)
@@ -195,7 +188,7 @@ class _Mixture(NamedTuple):
 
 
 class _Learned(_Search):
-    """A mixture that fits x predicts the next error, which tells that from noise on any spectrum."""
+    """A mixture that fits x predicts the next error, and so tells it from noise on any A."""
 
     def start(self, x0: Array | None, key: Array) -> _State:
         # From a noise much below 30% of ‖y‖², a regression first fits its noise, and stays there.
@@ -227,8 +220,8 @@ class _Learned(_Search):
             noise=noise,
             prior=_Mixture(found.weights, jnp.stack([square, old.error, old.noise, rest])),
             beta=beta,
-            settled=exact | (step < NEARLY_AT_REST * doubt),
-            ended=exact | (step < AT_REST * doubt) | lost,
+            settled=exact | (step < _NEARLY_AT_REST * doubt),
+            ended=exact | (step < _AT_REST * doubt) | lost,
         )
 
     def estimate(self, state: _State) -> Array:
@@ -241,7 +234,7 @@ class _Learned(_Search):
         score = Evidence(self.scaled).gaussian(square, log_determinant, noise) + rest
         score = jnp.where(state.settled, score, jnp.inf)
         (m, n), over = self.problem.A.shape, state.ended | (state.steps >= self.most_steps)
-        # At rest the two halves agree on x, but only the regression is exact along A's strongest rows.
+        # At rest both halves agree, but only the regression fits A's strongest rows closely.
         problem, ridge = self.problem, self._ridge(state.key)
         x = state.guess + ridge(problem.residual(state.guess), state.noise / state.error).x
         x = jnp.where(state.settled & over, problem.structure.project(x), state.x)

@@ -1,0 +1,149 @@
+"""The recovery tables again, without each attempt of the defaults and each special rule in turn.
+
+A line gives the rows that move by a point, 0.1 dB or 1% of the RSS, and the change in iterations.
+"""
+
+import argparse
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import coherent
+import field
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pywt.data
+import recovery
+import survey
+from timing import hardware, header, row
+
+import cosmiht_jax as cj
+from cosmiht_jax._solvers.cascade import judge, sbl, vamp
+
+Run = Callable[[cj.Solver], tuple[str, float]]
+
+RULES = {
+    "the price of swaps": ("ECG|k=60|20 dB", judge, "_price_of_swaps", lambda *_: 0.0),
+    "trimming wild columns": ("mixtures|bearings", judge, "is_wild", lambda *_: jnp.bool_(False)),
+    "verifying a noisy fit": ("K=50, .* dB", judge, "_looks_like_noise", lambda *_: False),
+    "VAMP's patience near the limit": ("K=1[12]", vamp, "_LONG_PATIENCE", vamp._PATIENCE),
+    "dropping strays from a picture": ("2,400", sbl, "without_strays", lambda _, x: x),
+}
+"""Each with the rows on which it can act, and what stands in for it."""
+
+
+def changed(default: Any) -> Any:
+    @jax.tree_util.register_dataclass
+    @dataclass(frozen=True)
+    class Changed(default):
+        """The places are data, so that one program serves every change."""
+
+        never: int = -1
+        always: int = -1
+
+        def attempts(self, problem: cj.Problem) -> list[Any]:
+            def wanted(place: int, own: Any, *arguments: Any) -> Any:
+                return (own(*arguments) | (self.always == place)) & (self.never != place)
+
+            attempts = [solver.attempts(problem)[0] for solver in self.solvers]
+            kept = {(type(a.stage), a.wanted) for a in super().attempts(problem)}
+            return [
+                a._replace(wanted=partial(wanted, place, own)) if place > first else a
+                for place, (a, (_, own)) in enumerate(zip(attempts, self.order, strict=True))
+                if (type(a.stage), own) in kept
+            ]
+
+    first = [own.__name__ for _, own in default.order].index("always")
+    return Changed
+
+
+def rows(options: argparse.Namespace) -> Iterator[tuple[str, Run]]:
+    def batch(case: recovery.Case, solver: cj.Solver) -> tuple[str, float]:
+        shared = 125 if case.A.shape == (256, 1000) else 10 if case.measure == "RSS" else case.k
+        found = cj.solve(case.A, case.Y, case.k, k_max=shared, solver=solver)
+        return recovery.score(case, np.asarray(found.x, float)), found.iterations.mean()
+
+    def each(case: coherent.Case, solver: cj.Solver) -> tuple[str, float]:
+        trials = range(case.trials or options.signals)
+        draws = [case.make(np.random.default_rng([options.seed, trial])) for trial in trials]
+        solve = partial(cj.solve, k=case.k, structure=case.structure, solver=solver)
+        found = [solve(A, y) for A, _, y in draws]
+        score = coherent.score(
+            case.measure, [np.asarray(r.x) for r in found], [d[1] for d in draws]
+        )
+        return score, np.mean([r.iterations for r in found])
+
+    def patches(solver: cj.Solver) -> tuple[str, float]:
+        A, Y = field.patch_coding(pywt.data.camera(), 16)
+        found = cj.solve(A, Y, 8, solver=solver)
+        return f"{np.sum(found.residual_norm**2) / np.sum(Y**2):.4f}", found.iterations.mean()
+
+    rng = np.random.default_rng(options.seed)
+    yield from (
+        (c.name, partial(batch, c)) for c in recovery.cases(rng, options.signals, options.data)
+    )
+    yield from ((case.name, partial(each, case)) for case in coherent.cases())
+    yield "patches", patches
+
+
+def moved(before: str, after: str) -> bool:
+    old, new = (float(re.sub(r"[^-\d.]", "", score)) for score in (before, after))
+    return abs(new - old) > (0.99 if "%" in before else 0.09 if "dB" in before else 0.01 * old)
+
+
+def show(name: str, full: dict[str, Any], found: dict[str, Any]) -> None:
+    pairs = {name: (full[name][0], score) for name, (score, _) in found.items()}
+    changes = [f"{name}: {old} → {new}" for name, (old, new) in pairs.items() if moved(old, new)]
+    steps = sum(found[name][1] for name in found) / sum(full[name][1] for name in found)
+    row(name, f"{steps:.2f}", "; ".join(changes))
+
+
+def with_k(options: argparse.Namespace) -> None:
+    runs = {name: run for name, run in rows(options) if re.search(options.only, name)}
+    kind, solvers = changed(cj.AdaptiveCoSMIHT), {}
+    for place, (solver, wanted) in list(enumerate(kind.order))[1:]:
+        solvers[f"without {place + 1}, {solver}"] = kind(never=place)
+        solvers[f"{place + 1} regardless of `{wanted.__name__}`"] = kind(always=place)
+    if not options.conditions:
+        solvers = {name: solver for name, solver in solvers.items() if "without" in name}
+    # A row at a time, so that its programs are compiled once.
+    found = {n: [run(s) for s in (kind(), *solvers.values())] for n, run in runs.items()}
+    full = {name: scores[0] for name, scores in found.items()}
+    for i, name in enumerate(solvers, 1):
+        show(name, full, {name: scores[i] for name, scores in found.items()})
+    for name, (where, *patch) in RULES.items():
+        jax.clear_caches()
+        with mock.patch.object(*patch):
+            if found := {n: run(kind()) for n, run in runs.items() if re.search(where, n)}:
+                show(f"without {name}", full, found)
+
+
+def with_no_k(options: argparse.Namespace) -> None:
+    kind = changed(cj.EmpiricalBayes)
+    for name, place in (("no k", -1), ("without Stepwise", 2), ("without SBL", 3)):
+        solve = partial(cj.solve, solver=kind(never=place))
+        found = survey.survey(600, options.seed, lambda p, solve=solve: solve(p.A, p.y).x)
+        lost, gain = np.mean([(outcome.lost, outcome.gain) for outcome in found], axis=0)
+        row(name, "", f"survey: {lost:.1%} lost, {gain:+.1f} dB")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with lp_e226.mtx and mitbih_208.npz")
+    parser.add_argument("--signals", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="run the rows that match this pattern")
+    parser.add_argument("--conditions", action="store_true", help="also drop each one; slow")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(hardware())
+    header("change", "iterations, over the default's", "rows that move")
+    with_k(options)
+    if re.search(options.only, "survey"):
+        with_no_k(options)
