@@ -1,4 +1,4 @@
-"""The one loop. It alone counts iterations, stops, sets the status and records history."""
+"""The one loop. It counts iterations, stops and records history."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar

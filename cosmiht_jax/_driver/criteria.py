@@ -70,7 +70,7 @@ def _ebic(
     steeper = jnp.maximum(1, 0.75 * m / jnp.maximum(m - columns, 0.5))
 
     # BIC's log M is the price of a coefficient with one row's information. In faint noise each has
-    # far more, which the fit's F statistic measures (George and Foster).
+    # far more, which the fit's F statistic measures.
     strength = divide((1 - relative**2) * (m - columns), relative**2 * columns)
     price = math.log(m) if gamma is not None else jnp.log(jnp.maximum(strength, m))
 

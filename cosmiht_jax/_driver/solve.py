@@ -43,7 +43,8 @@ def solve(
         A: (M, N), real or complex: an array or nested list, a SciPy or JAX sparse matrix, an
             operator, or `prepare(A)`.
         y: (M,) or (M, 1) for one signal, (B, M) for a batch.
-        k: the most nonzeros allowed. `EmpiricalBayes` and the L1 solvers need none.
+        k: the most nonzeros allowed. The default needs none, nor do `VAMP`, `SBL`, `Stepwise`
+            and the L1 solvers.
         k_max: a static bound on k, which may then be traced. Time and memory follow the bound.
         solver: `None` is `AdaptiveCoSMIHT()`, or with no k, `EmpiricalBayes()`.
         max_iterations: the cap; static. Iterations after the stop cost next to nothing.
@@ -51,7 +52,7 @@ def solve(
             in double. With both 0, all iterations run. The default solver needs neither, and
             stops once it has verified its fit or has nothing left to try.
         x0: a warm start.
-        key: for the start of the power method; a fixed one if `None`.
+        key: for the start of the power method, and an operator's probes; a fixed one if `None`.
         history: `True` records a `History`. A function of the solver's state records its values.
             Row t is taken after iteration t + 1, and rows after the stop repeat the last.
         gradient: differentiate through the iterations, or through least squares on the final

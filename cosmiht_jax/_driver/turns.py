@@ -30,7 +30,7 @@ _zero = jax.jit(lambda: 0)
 
 
 @leaving_room
-def solve_in_turns(plan: Plan, request: Request) -> tuple[Result, bool] | None:
+def solve_in_turns(plan: Plan, request: Request) -> tuple[Any, bool] | None:
     """The result, and whether the head verified it. `None` if one program must do."""
     solver = request.solver
     if not isinstance(solver, Staged) or is_traced((request, _zero())) or explicit_mesh(request):
@@ -69,7 +69,7 @@ def _head(plan: Plan, request: Request) -> tuple[Any, Walk | None, Any]:
 
 
 @_program
-def _examine(plan: Plan, request: Request, walk: Walk | None) -> tuple[Request, Walk, Array]:
+def _examine(plan: Plan, request: Request, walk: Any) -> tuple[Request, Walk, Array]:
     solver: Any = request.solver
     problem = with_shared_work(request).problem
     request = request._replace(problem=replace(problem, shared=solver.examined(problem)))

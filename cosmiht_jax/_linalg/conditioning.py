@@ -81,7 +81,7 @@ class Conditioning(NamedTuple):
         unit = lax.optimization_barrier(lax.stop_gradient(self.A.matrix * self.scale))
         return self._replace(gram=matmul(unit.conj().T, unit))
 
-    def examined(self, dtype: Any, store: bool = True) -> "Conditioning":
+    def examined(self, dtype: Any, store: bool = False) -> "Conditioning":
         if store and is_worth_storing(self.A):
             self = condition(Dense(self.A.to_matrix(dtype)), dtype)
         if self.seen is not None:
@@ -93,7 +93,7 @@ class Conditioning(NamedTuple):
 
 
 def is_worth_storing(A: Operator) -> bool:
-    """Whether an operator that was left as it is should be stored, once a signal proves hard."""
+    """Whether a large operator should be stored after all, once a signal proves hard."""
     # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
     pictured = any(levels or len(grid) > 1 for grid, levels in A.layouts() or ())
     return not (is_small(A) or pictured) and A.shape[0] * A.shape[1] <= _WORTH_WHITENING

@@ -40,7 +40,7 @@ def conjugate_gradients(
     factor: Map = lambda s: s,
     unrolled: bool = False,
 ) -> Descent:
-    """Improve x, which leaves `residual`, in at most `most` steps (Hestenes and Stiefel).
+    """Improve x, which leaves `residual`, in at most `most` steps.
 
     With an `adjoint` it solves least squares, without squaring the condition number. With none,
     `forward` is a positive matrix. The preconditioner is `factor` between two scalings. A run has

@@ -55,7 +55,7 @@ class Staged(Method):
             has_head = isinstance(first.stage, Plain) and not alone
             has_head |= not getattr(first.stage, "examines", True)
         else:
-            has_head = is_worth_storing(problem.A) and not alone
+            has_head = self._stores(problem)
         rest = attempts[place + 1 :]
         if warm:  # it adds candidates and takes none away, so a bad one does no harm
             attempts[place:place] = [Attempt(Given(), 0, GIVEN)] * problem.has_k
@@ -66,10 +66,14 @@ class Staged(Method):
 
     def examined(self, problem: Problem) -> Conditioning:
         """`problem.shared`, with all that the tail needs."""
-        tail = self.plan(problem, False)[1]
-        if self.posed(problem).has_k and not any(getattr(a.stage, "examines", False) for a in tail):
+        if not any(getattr(a.stage, "examines", False) for a in self.plan(problem, False)[1]):
             return problem.shared
-        return problem.shared.examined(problem.y.dtype)
+        return problem.shared.examined(problem.y.dtype, store=self._stores(problem))
+
+    def _stores(self, problem: Problem) -> bool:
+        """With no k, selection on top of ridge regression needs an SVD. One solver gets none."""
+        problem = self.posed(problem)
+        return not problem.has_k and len(self.attempts(problem)) > 1 and is_worth_storing(problem.A)
 
     def share_work(self, problem: Problem, signals: int) -> Problem:
         found = problem.shared or condition(problem.A, problem.y.dtype)
@@ -80,7 +84,7 @@ class Staged(Method):
             found = found.with_copies()
             found = found.with_gram() if signals >= 64 and 128 * gathered >= n * n else found
         if not self.posed(problem).has_k:  # every score needs A's spectrum
-            found = found.examined(problem.y.dtype, store=not self.plan(problem, False)[0])
+            found = found.examined(problem.y.dtype)
         return replace(problem, shared=found)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CascadeState:

@@ -52,7 +52,7 @@ class Evidence:
             outside = y - matmul(self.inside * values, whitening.left.conj())
             self.outside = jnp.where(self.spare > 0, energy(outside), 0)
 
-    def gaussian(self, square: Array, log_determinant: Array, noise: Array) -> Array:
+    def gaussian(self, square: Array | int, log_determinant: Array, noise: Array) -> Array:
         """For a residual r with covariance C, from rᴴC⁻¹r, log det C and σ²."""
         problem = self.problem
         # If y was centred as A was, it is zero outside A's range whatever its noise.

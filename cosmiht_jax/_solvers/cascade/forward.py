@@ -142,8 +142,11 @@ class Forward(Search):
         score = self._score(metric, r, gains, jnp.where(mean, 0, units))
         better = (mean | whole) & (score < old.score)
         best = select(better, (score, place + 1), (old.score, old.size))
-        grown = (old[i].at[place].set(new) for i, new in enumerate((jnp.where(mean, n, j), q, row)))
-        return _Path(*grown, gains, r, novelty, *best)
+        columns, basis = (
+            old.columns.at[place].set(jnp.where(mean, n, j)),
+            old.basis.at[place].set(q),
+        )
+        return _Path(columns, basis, old.factor.at[place].set(row), gains, r, novelty, *best)
 
     def _column(self, j: Array) -> Array:
         return self.problem.forward(put(jnp.zeros(self.rows.shape[1], self.problem.y.dtype), j, 1))

@@ -5,7 +5,7 @@ equal ones compete and the best wins, where a greedy search takes a column betwe
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,7 @@ class _State(NamedTuple):
 
 class _Search(Search):
     pieces, most_steps = Pieces(1, 8), 100  # each signal has a matrix, or several solves
-    context: Context | None = None
+    context: Any = None
     problem: Problem
     lengths: Array
     """Of the columns for which the prior is stated."""
@@ -202,8 +202,6 @@ class _Exact(_Search):
 
 class _Probed(_Search):
     """How far y determines x comes from the same solve on data that are drawn from the model."""
-
-    context: Context
 
     def __init__(self, settings: SBL, scaled: Scaled) -> None:
         super().__init__(settings, scaled)

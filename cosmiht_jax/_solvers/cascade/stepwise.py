@@ -38,7 +38,7 @@ _MOST_ENTRIES = 2**25
 
 @pytree
 class Stepwise(Stage):
-    """Forward selection with swaps (Efroymson; Miller): each step makes the move that gains most.
+    """Forward selection with swaps (Miller): each step makes the move that gains most.
 
     It ends where no exchange of one column, group or joint row improves the fit. With no k, it
     selects on top of a ridge regression, and y chooses both the count and the penalty.
