@@ -44,7 +44,7 @@ def test_vamp_catches_what_the_paper_s_method_drops():
 
 def test_a_solver_that_never_rests_leaves_the_next_its_turn():
     alone = cj.solve(A, Y, 4, solver=cj.OMP())
-    found = cj.solve(A, Y, 4, solver=cj.Cascade(Restless(), cj.OMP(), max_steps=9))
+    found = cj.solve(A, Y, 4, solver=cj.Cascade(cj.Cascade(Restless()), cj.OMP(), max_steps=9))
     assert found.converged and error(found.x, X) < 1e-5
     assert found.iterations == 9 + alone.iterations
     assert not cj.solve(A, Y, 4, solver=cj.Cascade(Restless())).converged

@@ -62,6 +62,29 @@ def test_centring_is_not_taken_for_an_absence_of_noise():
         assert cj.solve(X - X.mean(0), y - y.mean()).residual_norm > 0.1 * np.std(y) * 60**0.5
 
 
+def test_the_units_of_one_column_do_not_change_a_dense_answer():
+    for rng in map(default_rng, range(6)):
+        A, units = normal(rng, (60, 150)), np.r_[30, np.ones(149)]
+        y = A @ normal(rng, 150) + 12 * normal(rng, 60)
+        np.testing.assert_allclose(cj.solve(A * units, y).x * units, cj.solve(A, y).x, atol=0.02)
+
+
+def test_samples_that_a_kernel_barely_sees_stay_small():
+    A = op.Convolution(np.exp(-0.5 * (np.arange(-12, 13) / 2.0) ** 2), 120, "valid")
+    x = np.isin(np.arange(120), [35, 60, 85]) * 1.0
+    for rng in map(default_rng, range(4)):
+        assert error(cj.solve(A, A @ x + 0.01 * normal(rng, 96)).x, x) < 0.3
+
+
+def test_a_ridge_with_a_tiny_penalty_has_a_derivative_in_single_precision():
+    rng = default_rng(0)
+    A, y, dy = problem(0, 12, 20)[0], normal(rng, 12, "f"), normal(rng, 12, "f")
+    A = np.linalg.qr(A.T)[0].T  # so that the fit of y wins
+    x, dx = jax.jvp(lambda y: cj.solve(A, y, solver=cj.Stepwise()).x, (y,), (dy,))
+    units = np.linalg.norm(A, axis=0)
+    assert error(A @ x, y) < 0.01 and error(dx * units, np.linalg.pinv(A / units) @ dy) < 0.02
+
+
 def test_a_cubic_is_as_near_as_least_squares():
     grid, ratios = np.linspace(0, 1, 200), []
     for rng in map(default_rng, range(20)):

@@ -11,12 +11,12 @@ from jax import Array
 from .._support.modes import in_usual_modes
 from .._support.numerics import promoted
 from ._algebra import Adjoint
-from ._base import Layout, Operator, let_sparse_arrays_defer
+from ._base import Layout, Operator
 from ._stored import as_operator
 
 
 class SideBySide(Operator):
-    _leaves, _internal = ("parts",), True
+    _leaves = ("parts",)
 
     def __init__(self, parts: list[Operator]) -> None:
         self.parts, self.shape = parts, (parts[0].shape[0], sum(part.shape[1] for part in parts))
@@ -65,7 +65,6 @@ def vstack(parts: Sequence[Any]) -> Operator:
 
 
 def _checked(parts: Any, axis: int) -> list[Operator]:
-    let_sparse_arrays_defer()
     if isinstance(parts, Operator) or not (parts := list(parts)):
         raise ValueError(
             "parts is empty, or is one operator. Pass a list of operators or matrices."

@@ -17,7 +17,7 @@ from ..._support.control import anywhere
 from . import walk as walking
 from .stage import Given, Plain, Search
 from .units import Scaled
-from .walk import GIVEN, Attempt, Iterate, Walk
+from .walk import GIVEN, NOTHING, Attempt, Iterate, Walk
 
 
 class CascadeState(NamedTuple):
@@ -58,8 +58,11 @@ class Staged(Method):
             has_head = self._stores(problem)
         rest = attempts[place + 1 :]
         if warm:  # it adds candidates and takes none away, so a bad one does no harm
-            attempts[place:place] = [Attempt(Given(), 0, GIVEN)] * problem.has_k
-            attempts.insert(place + problem.has_k, first._replace(start=GIVEN))
+            reads = not isinstance(first.stage, Stage) or first.stage.takes_a_start(problem)
+            added = [Attempt(Given(), 0, GIVEN)] * problem.has_k + [
+                first._replace(start=GIVEN)
+            ] * reads
+            attempts[place : place + 1] = [*added, first._replace(start=NOTHING)]
         attempts = [attempt._replace(place=place) for place, attempt in enumerate(attempts)]
         split = len(attempts) - len(rest) if has_head else 0
         return attempts[:split], attempts[split:]
@@ -150,6 +153,9 @@ class Stage(Staged):
     def attempts(self, problem: Problem) -> list[Attempt]:
         return [Attempt(self)]
 
+    def takes_a_start(self, problem: Problem) -> bool:
+        return True
+
 
 @jax.tree_util.register_pytree_node_class
 class Cascade(Staged):
@@ -194,9 +200,14 @@ class Cascade(Staged):
 
     def attempts(self, problem: Problem) -> list[Attempt]:
         attempts = []
-        for place, solver in enumerate(map(as_method, self.solvers), 1):
-            plain = Plain(solver, self.max_steps if place < len(self.solvers) else None)
-            attempts += solver.attempts(problem) if isinstance(solver, Staged) else [Attempt(plain)]
+        for solver in map(as_method, self.solvers):
+            own = (
+                solver.attempts(problem) if isinstance(solver, Staged) else [Attempt(Plain(solver))]
+            )
+            attempts += own
+        for place, attempt in enumerate(attempts[:-1]):
+            if isinstance(attempt.stage, Plain) and attempt.stage.most_steps is None:
+                attempts[place] = Attempt(Plain(attempt.stage.method, self.max_steps))
         return attempts
 
 

@@ -5,7 +5,7 @@ and taken in turn by Gram-Schmidt. No column at all is ridge regression, and δ 
 The background may have a mean. It is one more column, the sum of all, and starts half the paths.
 """
 
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,17 +13,14 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from ..._core.problem import column_mask, with_least_squares_derivative
 from ..._core.structure import Groups
-from ..._linalg.ridge import ridge_solve
+from ..._linalg.ridge import StoredRidge, ridge_solve
 from ..._linalg.threshold import count
 from ..._support.batching import Pieces
 from ..._support.control import when
-from ..._support.indexing import put, scatter
-from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sqrt
+from ..._support.indexing import put, scatter, take
+from ..._support.numerics import abs2, divide, energy, epsilon, matmul, with_derivative_of
 from ..._support.pytrees import select
-from ...operators._diagonal import Scaling
-from ...operators._stacks import SideBySide
 from ...operators._stored import Dense
 from .evidence import RATIOS, Evidence, choice, parts
 from .fit import is_exact
@@ -160,39 +157,50 @@ class Forward(Search):
         problem, n = self.problem, self.problem.A.shape[1]
         best = jnp.argmin(state.paths.score)
         metric, path = jax.tree.map(lambda leaf: leaf[best], (self.metrics, state.paths))
-        used = jnp.arange(self.most_steps) < path.size
+        used = (jnp.arange(self.most_steps) < path.size) & (path.gains > 0)
         along = jnp.where(used, matmul(metric.target, path.basis.conj().T), 0)
-        free = jax.scipy.linalg.solve_triangular(path.factor.T, along.T).T
-        free, r = scatter(free, path.columns, n + 1), metric.target - matmul(along, path.basis)
-        background = metric.ratio * jax.vmap(self.rows.rmatvec)(metric.weights * r)
-        x = free + jnp.pad(background, ((0, 0), (0, 1)))
-        found = (x.astype(r.dtype), column_mask(free), metric.ratio, path.score)
+        free, r = self._free(path, along), metric.target - matmul(along, path.basis)
+        x = free + metric.ratio * jax.vmap(self.rows.rmatvec)(metric.weights * r)
+        x = with_derivative_of(self._newton(path, used, metric.ratio, free), x.astype(free.dtype))
+        found = x, path.score, (path.size < self.most_steps) | (path.size == n)
         if self.scaled.A.whitening is None:
             scores = self.evidence.of_ridge()
-            found = when(jnp.min(scores) < path.score, lambda: self._ridge(scores), found)
-        x, support, ratio, score = found
-        x = self._with_derivative(x.reshape(*problem.y.shape[:-1], -1), support, ratio)
+            found = when(jnp.min(scores) < path.score, partial(self._ridge, scores), found)
+        x, score, complete = found
         # Entries of the wrong sign are dropped, and the score pays for what they explained.
-        kept, noise = problem.structure.project(x), energy(r) + self.outside
-        lost = energy(problem.forward(lax.stop_gradient(x - kept))) * problem.y.size
-        score += parts(problem) * divide(lost, noise)
-        cut_short = (path.size == self.most_steps) & (self.most_steps < n) & jnp.any(support)
-        return Candidate.of(kept, state.ended & ~cut_short, score=score)
+        kept, noise = problem.structure.project(x), (energy(r) + self.outside) / problem.y.size
+        score += parts(problem) * divide(energy(problem.forward(x - kept)), noise)
+        return Candidate.of(
+            kept.reshape(problem.zeros().shape), state.ended & complete, score=score
+        )
 
-    def _ridge(self, scores: Array) -> tuple[Array, Array, Array, Array]:
-        problem, ratio = self.problem, self.problem.real(RATIOS)[jnp.argmin(scores)]
+    def _free(self, path: _Path, along: Array) -> Array:
+        """The free entries and the mean that make up this much of each vector of the basis."""
+        values = jax.scipy.linalg.solve_triangular(path.factor.T, along.T).T
+        values = scatter(values, path.columns, len(path.novelty) + 1)
+        return values[:, :-1] + values[:, -1:]
+
+    def _newton(self, path: _Path, used: Array, ratio: Array, free: Array) -> Array:
+        """A Newton step from the answer goes nowhere, and has the answer's derivative."""
+        problem, stored = self.live.unit, self.scaled.A.whitening is not None
+
+        def pull(x: Array) -> Array:
+            """Aᴴ(I + δAAᴴ)⁻¹r, by a form that does not divide rounding by a tiny penalty."""
+            r, ridge = problem.residual(x), divide(1, ratio, 1)
+            whitened = StoredRidge.of(self.live.A)(r, ridge).x * ridge if stored else 0
+            return jnp.where(ratio > 0, whitened, problem.adjoint(r))
+
+        slopes = pull(free)
+        slopes = take(jnp.c_[slopes, jnp.sum(slopes, axis=1)], path.columns, 1)
+        along = jax.scipy.linalg.solve_triangular(path.factor.conj(), slopes.T, lower=True).T
+        free += self._free(path, jnp.where(used, along - lax.stop_gradient(along), 0))
+        return free + ratio * pull(free)
+
+    def _ridge(self, scores: Array) -> tuple[Array, Array, Array]:
+        problem, ratio = self.live.unit, self.problem.real(RATIOS)[jnp.argmin(scores)]
         # A penalty below the rounding of AᴴA would let x drift where A sees nothing.
-        ridge = 1 / ratio + 10 * epsilon(ratio.dtype) * jnp.max(self.scaled.seen.spectrum.nodes)
+        ridge = divide(1, ratio, 1e10) + 10 * epsilon(ratio.dtype) * jnp.max(
+            self.scaled.seen.spectrum.nodes
+        )
         solve = jax.vmap(lambda b: ridge_solve(problem.A, ridge, 1.0, b, 256, 1e-6))
-        x = jnp.pad(solve(problem.adjoint(jnp.atleast_2d(problem.y))), ((0, 0), (0, 1)))
-        return x, jnp.zeros(x.shape[1], bool), ratio, jnp.min(scores)
-
-    def _with_derivative(self, x: Array, free: Array, ratio: Array) -> Array:
-        """x, with its mean, is least squares on more rows: one for each entry that is penalised."""
-        problem, n = self.live.unit, len(free) - 1
-        mix = SideBySide([Scaling(jnp.ones(n, ratio.dtype)), Dense(jnp.ones((n, 1), ratio.dtype))])
-        held = (ratio > 0) & ~free & (jnp.arange(n + 1) < n)
-        A = SideBySide([(problem.A @ mix).H, Scaling(held * sqrt(divide(1, ratio)))]).H
-        problem = replace(problem, A=A, y=jnp.concatenate([problem.y, jnp.zeros_like(x)], axis=-1))
-        x = with_least_squares_derivative(problem, x, free | held, 0.0, None)
-        return x[..., :n] + x[..., n:]
+        return solve(problem.adjoint(jnp.atleast_2d(problem.y))), jnp.min(scores), jnp.bool_(True)

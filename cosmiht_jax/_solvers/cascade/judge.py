@@ -78,9 +78,11 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     problem, no, misfit = frozen.unit, jnp.bool_(False), energy(frozen.unit.residual(x))
     sparse = wanted & candidate.settled & is_nearly_sparse(problem, x, misfit)
     run = partial(exact_fit, frozen, x)
-    inexact, weak = (no, no, x), abs2(x) < significance(problem) * misfit / problem.y.size
+    inexact, level = (no, no, x), significance(problem) * misfit / problem.y.size
     exact, unique, fit = in_pieces(sparse, run, inexact, matrix=frozen.A.A, pieces=Pieces(4, 32))
-    unseen = faint_and_huge(frozen, x, jnp.all(jnp.atleast_2d(weak), axis=0))
+    # Huge entries on columns that A hardly sees go, if all together they explain only noise.
+    unseen = faint_and_huge(frozen, x, jnp.all(jnp.atleast_2d(abs2(x) < level), axis=0))
+    unseen &= energy(problem.forward(jnp.where(unseen, x, 0))) < level
     x = select(exact, fit, jnp.where(unseen, 0, candidate.x))
     # An exact fit is likelier than any other, and the more so the sparser it is.
     score = jnp.where(exact, -1e30 / problem.real(1 + count(column_mask(fit))), candidate.score)

@@ -58,6 +58,9 @@ class SBL(Stage):
 
     needs_k = False
 
+    def takes_a_start(self, problem: Problem) -> bool:
+        return False
+
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         m, n = scaled.unit.A.shape
         exact = scaled.matrix is not None and min(m, n) ** 2 * n <= _MOST_WORK

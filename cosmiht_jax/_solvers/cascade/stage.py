@@ -128,7 +128,7 @@ class Plain:
     """Any other solver, in the caller's units and to its own stopping rule."""
 
     method: Method
-    most_steps: int | None = static()
+    most_steps: int | None = static(default=None)
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         return _Plain(self, scaled, loop)
