@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._core.loop import Loop, Progress
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
+from .._core.solver import Method
 from .._core.structure import Groups, Joint
 from .._linalg.columns import Columns
 from .._linalg.inverse import pseudo_solve, unit_equations
@@ -16,10 +18,11 @@ from .._linalg.spectrum import power_iterate
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import pytree
 from ..operators._stored import Dense
-from .pruned import Pruned
 
 
-class _Convex(Pruned):
+class _Convex(Method):
+    needs_k = False
+
     def check_problem(self, problem: Problem) -> None:
         if isinstance(problem.structure, Groups | Joint):
             raise ValueError(
@@ -27,14 +30,23 @@ class _Convex(Pruned):
                 "Use the default solver, or drop the structure."
             )
 
-    def with_implicit_derivative(self, problem: Problem, x: Array) -> Array:
+    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+        return jnp.bool_(True)  # its answer is no least-squares fit
+
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        x = progress.x
+        if problem.has_k:
+            return progress._replace(x=problem.least_squares(problem.select(x)))
+        if not implicit:
+            return progress
         if jnp.iscomplexobj(x):
             raise ValueError(
                 "A complex L1 solution has no implicit derivative here, since its phases move. "
                 "Use gradient='unrolled', or give a k."
             )
         penalty = problem.real(getattr(self, "penalty", 0))
-        return with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
+        x = with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
+        return progress._replace(x=x)
 
 
 def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:

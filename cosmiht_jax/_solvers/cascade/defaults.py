@@ -46,10 +46,6 @@ def _may_be_sparse(scaled: Scaled, best: Best) -> Array:
     return ~_is_coding(scaled, best) | (best.misfit < _NEARLY_SPARSE)
 
 
-def _suits_messages(scaled: Scaled, best: Best) -> Array:
-    return _may_be_sparse(scaled, best) & ~_is_crowded(scaled, best)
-
-
 def _is_untrusted(scaled: Scaled, best: Best) -> Array:
     return ~best.trusted
 
@@ -97,7 +93,6 @@ class AdaptiveCoSMIHT(_Default):
         (AMP(), always),
         (Stepwise(restart=True), _is_coding),
         (VAMP(), _may_be_sparse),
-        (VAMP(damping=0.35, boldness=1.0), _suits_messages),
         (Stepwise(), _may_be_sparse),
         (Stepwise(restart=True), _is_in_doubt),
         (SBL(), _misleads_swaps),
