@@ -18,7 +18,7 @@ from . import mixture
 from .amp import CLEAR, MOST_MOMENTUM, track_stall
 from .cascade import Stage
 from .elimination import significance
-from .evidence import Evidence, parts
+from .evidence import PARAMETER, Evidence, parts
 from .stage import Candidate, Search
 from .units import Scaled
 
@@ -232,8 +232,9 @@ class _Learned(_Search):
         square, error, noise, rest = state.prior.terms
         log_determinant = self.scaled.seen.spectrum.log_determinant(noise, error)
         score = Evidence(self.scaled).gaussian(square, log_determinant, noise) + rest
-        score = jnp.where(state.settled, score, jnp.inf)
         (m, n), over = self.problem.A.shape, state.ended | (state.steps >= self.most_steps)
+        # Where A is invertible, a mixture can call part of any y noise, so its weights pay.
+        score = jnp.where(state.settled, score + 3 * PARAMETER * (m >= n), jnp.inf)
         # At rest both halves agree, but only the regression fits A's strongest rows closely.
         problem, ridge = self.problem, self._ridge(state.key)
         x = state.guess + ridge(problem.residual(state.guess), state.noise / state.error).x
