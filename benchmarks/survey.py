@@ -8,6 +8,7 @@ its Ax is twice as near the clean y.
 import argparse
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import kinds
@@ -129,13 +130,17 @@ def others(draws: int, seed: int) -> None:
 
 def storage(draws: int, seed: int) -> None:
     """An operator is stored at once up to 2¹⁸ entries, and for a hard signal up to 2²²."""
-    forms = {"dense": lambda A: A, "sparse": scipy.sparse.csr_array, "operator": Flat}
+
+    def sparse(A: np.ndarray) -> Any:
+        """With its zeros too, so that one program serves every draw."""
+        return scipy.sparse.coo_array((A.ravel(), np.indices(A.shape).reshape(2, -1)))
+
+    forms = {"dense": np.asarray, "sparse": sparse, "operator": Flat}
     for n in (1024, 1025, 16384, 16385):
         for name, form in forms.items():
             if name != "sparse" or n < 2000:  # most kinds have no zeros, and would only be slow
-                solve = lambda p, form=form: cj.solve(form(p.A), p.y).x  # noqa: E731
-                count = draws // (10 if n < 2000 else 30)
-                report(f"256×{n}, {name}", survey(count, seed, solve, shapes=[(256, n)]))
+                solve = partial(lambda form, p: cj.solve(form(p.A), p.y).x, form)
+                report(f"256×{n}, {name}", survey(draws // 30, seed, solve, shapes=[(256, n)]))
 
 
 class Flat(cj.operators.Operator):
