@@ -5,7 +5,7 @@ import typing as _typing
 
 from . import operators
 from ._core.problem import Prepared, Problem
-from ._core.result import History, Result, Status
+from ._core.result import History, Posterior, Result, Status
 from ._core.solver import Solver
 from ._core.structure import Groups, Joint, NonNegative, Real
 from ._driver.prepare import prepare
@@ -52,6 +52,7 @@ __all__ = [
     "Joint",
     "Lasso",
     "NonNegative",
+    "Posterior",
     "Prepared",
     "Problem",
     "Real",

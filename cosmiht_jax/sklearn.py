@@ -1,4 +1,4 @@
-"""scikit-learn estimators that stand in for `OrthogonalMatchingPursuit` and its CV form."""
+"""scikit-learn estimators that stand in for OMP, its CV form, and `ARDRegression`."""
 
 import warnings
 from numbers import Integral, Real
@@ -20,11 +20,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-__all__ = ["CoSMIHTRegressor", "CoSMIHTRegressorCV"]
+__all__ = ["CoSMIHTRegressor", "CoSMIHTRegressorCV", "EmpiricalBayesRegressor"]
 
 _FEW_TARGETS = 8
+_UNASKED = {"sample_weight": False}
+"""Weights that a released program routes to `score` alone must not make `fit` raise."""
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -59,6 +61,19 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return self
 
 
+def _check_weights(weights: Any, m: int) -> np.ndarray:
+    if weights is None or isinstance(weights, Real):
+        weights = np.full(m, 1 if weights is None else weights)
+    w = check_array(weights, ensure_2d=False, input_name="sample_weight").astype(float)
+    if w.shape != (m,):
+        raise ValueError(f"sample_weight has shape {w.shape}. Give one for each of {m} samples.")
+    if w.min() < 0:
+        raise ValueError("sample_weight has a negative value. Use 0 to leave a sample out.")
+    if not w.any():
+        raise ValueError("All sample weights are zero. Give at least one a non-zero weight.")
+    return w
+
+
 def _check_count(name: str, value: Any, most: float = np.inf) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
         raise ValueError(f"{name} must be an integer of at least 1, got {value!r}.")
@@ -83,6 +98,8 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
         n_iter_: the solver's iterations, for each target if there are several.
     """
 
+    __metadata_request__fit: ClassVar = _UNASKED
+
     def __init__(
         self,
         n_nonzero_coefs: int | None = None,
@@ -98,10 +115,11 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
         self.precompute = precompute
         self.max_iterations = max_iterations
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit one target, or one for each column of `y`."""
         X, y = self._validate(X, y, multi_output=True)
-        system = System(X, y.reshape(len(y), -1), self.fit_intercept)
+        w = _check_weights(sample_weight, len(y))
+        system = System(X, y.reshape(len(y), -1), self.fit_intercept, w)
         if self.tol is not None:
             if not (isinstance(self.tol, Real) and float(self.tol) >= 0):
                 raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
@@ -139,7 +157,7 @@ class CoSMIHTRegressorCV(_Regressor):
         coef_, intercept_, n_iter_: those of the fit on all the data.
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = _UNASKED | {"groups": False}  # the splitter asks for itself
 
     def __init__(
         self,
@@ -160,7 +178,9 @@ class CoSMIHTRegressorCV(_Regressor):
         self.verbose = verbose
         self.max_iterations = max_iterations
 
-    def fit(self, X: Any, y: Any, groups: Any = None, **fit_params: Any) -> Self:
+    def fit(
+        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, **fit_params: Any
+    ) -> Self:
         """Fit one target. `groups` goes to the splitter, as do `fit_params` that are routed."""
         for_splitter = self._for_splitter(groups, fit_params)
         X, y = self._validate(X, y, ensure_min_samples=2)
@@ -168,8 +188,13 @@ class CoSMIHTRegressorCV(_Regressor):
         most = max(n // 10, 5) if self.max_iter is None else _check_count("max_iter", self.max_iter)
         splitter: Any = check_cv(self.cv)
         folds = list(splitter.split(X, y, **for_splitter))
+        w = _check_weights(sample_weight, len(y))
+        if not all(w[rows].any() for fold in folds for rows in fold):
+            raise ValueError("The sample weights of a fold are all zero. Drop those samples.")
         paths = [
-            Path(System(X[train], y[train, None], self.fit_intercept), min(most, n), limit)
+            Path(
+                System(X[train], y[train, None], self.fit_intercept, w[train]), min(most, n), limit
+            )
             for train, _ in folds
         ]
 
@@ -177,9 +202,9 @@ class CoSMIHTRegressorCV(_Regressor):
             coef, intercept = path.system.model(path.searched_at(counts))
             # A dense product would wake BLAS's threads, which then slow the next solves.
             predicted = csr_array(coef) @ X[test].T + intercept[:, None]
-            return np.mean((predicted - y[test]) ** 2, axis=1)
+            return np.average((predicted - y[test]) ** 2, 1, w[test])
 
-        rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.var(y, dtype=float)
+        rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.var(y[w > 0], dtype=float)
         parallel = Parallel(self.n_jobs, prefer="threads", verbose=self.verbose)
         # One fold climbs the ladder, and all start from its best rung.
         ladder = paths[0].ladder()
@@ -193,7 +218,7 @@ class CoSMIHTRegressorCV(_Regressor):
             k = int(np.argmax(means <= means.min() + rounding)) + 1
             counts = [j for j in (k + 1, k, k - 1) if any(path.is_open(j) for path in paths)]
         self.n_nonzero_coefs_ = k
-        system = System(X, y[:, None], self.fit_intercept)
+        system = System(X, y[:, None], self.fit_intercept, w)
         return self._keep(system, [system.solve(system.Y[0], k, k, limit)], flat=True)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -211,3 +236,40 @@ class CoSMIHTRegressorCV(_Regressor):
             )
         routed: Any = process_routing(self, "fit", **others) if others else None
         return given | (routed.splitter.split if others else {})
+
+
+class EmpiricalBayesRegressor(_Regressor):
+    """The default with no k: a posterior mean under a prior that is learned, with error bars.
+
+    Args:
+        fit_intercept, max_iterations: as in `CoSMIHTRegressor`.
+
+    Attributes:
+        coef_, intercept_, n_iter_: as there, but small coefficients need not be zero.
+        std_, probability_, noise_: the fields of `cj.Posterior`, for `coef_`.
+    """
+
+    def __init__(self, *, fit_intercept: bool = True, max_iterations: int = 1000) -> None:
+        self.fit_intercept = fit_intercept
+        self.max_iterations = max_iterations
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit one target."""
+        X, y = self._validate(X, y, ensure_min_samples=2)
+        # Equal samples become one with their summed weight, as scikit-learn defines weights.
+        table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
+        w = np.bincount(places.ravel(), _check_weights(sample_weight, len(y)))
+        system = System(table[:, :-1].astype(X.dtype), table[:, -1:], self.fit_intercept, w)
+        result, (bars, *_), self._covariance = system.believed(self.max_iterations)
+        self.std_, self.probability_ = (
+            np.array(a[: system.n]) for a in (bars.std, bars.probability)
+        )
+        self.noise_ = float(bars.noise)
+        return self._keep(system, [result], flat=True)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """With `return_std`, also the deviation of a new measurement of weight 1 about that."""
+        mean = super().predict(X)
+        if not return_std:
+            return mean
+        return mean, self._covariance.deviations(validate_data(self, X, reset=False))

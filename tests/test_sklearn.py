@@ -8,20 +8,20 @@ from helpers import normal, sparse
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import OrthogonalMatchingPursuit
+from sklearn.linear_model import LinearRegression, OrthogonalMatchingPursuit
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from cosmiht_jax.sklearn import CoSMIHTRegressor, CoSMIHTRegressorCV
+from cosmiht_jax.sklearn import CoSMIHTRegressor, CoSMIHTRegressorCV, EmpiricalBayesRegressor
 
 RNG = np.random.default_rng(0)
 X, COEF = normal(RNG, (80, 30)) + 2, sparse(RNG, 30, 3)
 Y = X @ COEF + 5 + 0.01 * normal(RNG, 80)
 
 
-@parametrize_with_checks([CoSMIHTRegressor(), CoSMIHTRegressorCV()])
+@parametrize_with_checks([CoSMIHTRegressor(), CoSMIHTRegressorCV(), EmpiricalBayesRegressor()])
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 
@@ -116,3 +116,38 @@ def test_groups_reach_the_splitter_with_and_without_routing():
         params = {"groups": groups, "sample_weight": 1.0 + groups}
         scores = cross_validate(model, X, Y, cv=GroupKFold(2), params=params)["test_score"]
         assert scores.min() > 0.999
+
+
+def test_groups_are_asked_for_only_where_the_splitter_does():
+    for cv, expected in ((3, set()), (GroupKFold(3), {"groups"})):
+        routing = CoSMIHTRegressorCV(cv=cv).get_metadata_routing()
+        assert routing.consumes("fit", ["groups"]) == expected
+
+
+@pytest.mark.parametrize(
+    "model",
+    [CoSMIHTRegressor(3), CoSMIHTRegressorCV(max_iter=3), EmpiricalBayesRegressor()],
+    ids=str,
+)
+def test_sample_weights_give_weighted_least_squares(model):
+    rng = np.random.default_rng(1)
+    sigma = 10 ** rng.uniform(-3, 0, 80)
+    y, w = X @ COEF + 5 + sigma * normal(rng, 80), sigma**-2.0
+    peer = LinearRegression().fit(X[:, COEF != 0], y, w)
+    model.fit(X, y, sample_weight=w)
+    np.testing.assert_allclose(model.coef_[COEF != 0], peer.coef_, atol=3e-4)
+    assert model.intercept_ == pytest.approx(peer.intercept_, abs=3e-3)
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (24, 30), (60, 120)], ids=str)
+def test_predictions_come_with_honest_deviations(shape):
+    (m, n), inside = shape, []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        table, coef = normal(rng, (m + 200, n)) + 3, sparse(rng, n, 3)
+        y = table @ coef + 7 + 0.2 * normal(rng, m + 200)
+        model = EmpiricalBayesRegressor().fit(table[:m], y[:m])
+        mean, std = model.predict(table[m:], return_std=True)
+        assert np.all(model.probability_[coef != 0] > 0.9) and std.mean() < 0.4
+        inside.append(np.mean(abs(mean - y[m:]) < 1.96 * std))
+    assert 0.85 < np.mean(inside) < 0.99

@@ -30,6 +30,8 @@ class Progress(NamedTuple):
     """The x before this one, kept only for the history."""
     residual: Array | None = None
     """‖y − Ax‖ at the end, from a solver that has it without a product. It has no derivative."""
+    noise: Array | None = None
+    """The deviation of a measurement, from a solver that estimates it."""
 
 
 class Iteration(NamedTuple):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,16 @@ from jax.typing import ArrayLike
 from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
 from .._linalg.inverse import pseudo_solve, unit_equations
 from .._support.modes import in_usual_modes
-from .._support.numerics import divide, norm, real_dtype, sqrt
+from .._support.numerics import divide, epsilon, norm, real_dtype, sqrt
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
 from ..operators._base import Operator, let_sparse_arrays_defer
+from ..operators._reduced import Reduced
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
 from .structure import Joint, NonNegative, Real, Structure
+
+T = TypeVar("T")
 
 
 def column_mask(x: Array) -> Array:
@@ -61,6 +64,12 @@ class Problem:
     has_k: bool = static(default=True)
     shared: Any = None
     """The solver's work on A, which all signals share."""
+    noise: Array | None = None
+    """The deviation of an entry of y, where the caller knows it."""
+    measured: Array | None = None
+    """The rows less the directions in which weights and kept columns make A and y zero."""
+    weight: Array | None = None
+    """The mean of the weights, by which they lengthen a squared column."""
 
     @staticmethod
     @in_usual_modes
@@ -92,6 +101,35 @@ class Problem:
     def channels(self) -> int:
         """The rows of a joint y, or 1."""
         return self.y.size // self.A.shape[0]
+
+    @property
+    def rows(self) -> Any:
+        """The measurements of a channel that carry noise."""
+        return self.A.shape[0] if self.measured is None else self.measured
+
+    @property
+    def count(self) -> Any:
+        """Those of all channels."""
+        return self.rows * self.channels
+
+    @property
+    def least_noise(self) -> Any:
+        """The variance of the rounding in an entry of a unit y."""
+        return (4 * epsilon(self.y.dtype)) ** 2 / self.count
+
+    def for_each(self, function: Callable[..., T], *rows: Any) -> T:
+        """`function(problem, *rows)`, mapped over the signals if this is a batch."""
+        if not self.is_batch:
+            return function(self, *rows)
+        A, own = self.A, {"y": self.y, "noise": self.noise}
+        view = A.view if isinstance(A, Reduced) and A.own else None
+        own |= {} if view is None else {"measured": self.measured, "weight": self.weight}
+
+        def one(own: dict[str, Any], view: Any, *rows: Any) -> T:
+            viewed = A if view is None else Reduced(A.common, view, True)
+            return function(dataclasses.replace(self, A=viewed, **own), *rows)
+
+        return jax.vmap(one)(own, view, *rows)
 
     @in_usual_modes
     def forward(self, x: Array) -> Array:

@@ -49,6 +49,21 @@ class History(NamedTuple):
 
 
 @pytree
+class Posterior:
+    """What `posterior=True` adds. In a batch every field has a leading axis.
+
+    Attributes:
+        noise: the deviation of a measurement of weight 1.
+        std: for each entry, the root mean square of its distance from `result.x`.
+        probability: for each entry, that it is not zero.
+    """
+
+    noise: Array
+    std: Array
+    probability: Array
+
+
+@pytree
 class Result:
     """The outcome of `solve`. In a batch every field has a leading axis.
 
@@ -59,8 +74,9 @@ class Result:
         converged: whether the solver settled, which does not mean that x is the true signal.
         iterations: how many iterations ran.
         lock_in: the iteration of the last change of support.
-        residual_norm: ‖y − Ax‖ in the caller's units.
+        residual_norm: ‖y − Ax‖ in the caller's units; with weights, √Σw|y − Ax|².
         history: what `history=` asked for, or `None`.
+        posterior: a `Posterior` under `posterior=True`, or `None`.
     """
 
     x: Array
@@ -71,6 +87,7 @@ class Result:
     lock_in: Array
     residual_norm: Array
     history: Any = None
+    posterior: Posterior | None = None
 
     def __repr__(self) -> str:
         fields = (self.status, self.support, self.iterations, self.residual_norm)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -57,7 +58,7 @@ class Solver:
 class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
 
-    needs_k = True
+    needs_k, has_posterior = True, False
 
     def __init_subclass__(cls) -> None:
         wrap_methods(cls, "init", "step")
@@ -69,6 +70,9 @@ class Method(Solver):
                 f"{type(self).__name__} needs k, the most nonzeros allowed. "
                 "Pass an integer, or drop the solver, or let cj.select_k choose it."
             )
+
+    def uses_noise(self, problem: Problem) -> bool:
+        return False
 
     def runs_itself(self) -> bool:
         """Whether `run_loop` takes the steps that `step` does."""
@@ -165,14 +169,20 @@ def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
     yield from ((n, v, _RANGES[n]) for n, v in fields.items() if n in _RANGES and v is not None)
 
 
-def with_harmless_settings(method: Any) -> Any:
-    """A setting out of range is replaced, or its NaN would reach a gradient that a batch shares."""
+def with_harmless_settings(method: Any, weight: Array | None) -> Any:
+    """A setting out of range is replaced, or its NaN would reach a gradient that a batch shares.
+
+    A step size is meant for unit columns, so it is divided by the mean `weight` of the rows.
+    """
     if is_built_in(method) and "solvers" in vars(method):
-        return jax.tree.map(with_harmless_settings, method, is_leaf=lambda s: s is not method)
+        inner = partial(with_harmless_settings, weight=weight)
+        return jax.tree.map(inner, method, is_leaf=lambda s: s is not method)
     harmless = {
         name: jnp.where(allowed.holds(value), value, 0.5)
         for name, value, allowed in settings_of(method)
     }
+    if "mu" in harmless and weight is not None:
+        harmless["mu"] /= lax.stop_gradient(weight)
     return replace(method, **harmless) if harmless else method
 
 

@@ -1,7 +1,5 @@
 """The criteria by which `select_k` picks one fit from its path."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,13 +7,14 @@ from jax.scipy.special import gammaln
 
 from .._core.problem import Problem, column_mask
 from .._support.numerics import divide, epsilon, norm
-from ..operators._algebra import RealParts
 
 _STRICT, _PILOT, _LENIENT = 2.0, 1.5, 1.1
 """Values of γ. At the second, pure noise still gets k = 0. Below the third, a path of best
 subsets can run on to fit the noise."""
 _CLEAR, _NOISY = 0.1, 0.25
 """The shares of ‖y‖² left unexplained between which γ goes from strict to lenient."""
+_KNEE = 1e-3
+"""The share of ‖y‖² that a term must explain. A model's own error seldom leaves one so much."""
 
 
 def choose(
@@ -27,22 +26,24 @@ def choose(
     level: Array | None,
 ) -> tuple[Array, Array, Array]:
     """The scores, the chosen k, and whether it meets the criterion. `level` is γ or the noise."""
-    m, size = problem.A.shape[0], norm(problem.y)
+    m, size = problem.rows, norm(problem.y)
     ks = jnp.arange(problem.k + 1, dtype=residuals.dtype)
     columns = jnp.maximum(jnp.sum(jax.vmap(column_mask)(path), axis=1, dtype=ks.dtype), ks)
     # All fits that are exact to the solver's accuracy tie, so that the smallest wins.
     floor = max(100 * epsilon(size.dtype), 1e-9)
     relative = jnp.maximum(divide(residuals, size), floor)
-    channels = problem.y.size // m * _real_numbers(problem, path[-1], floor)
+    channels = problem.channels * _real_numbers(problem, path[-1], floor)
 
     if criterion == "ebic":
         scores = _ebic(problem, relative, columns, channels, level)
         return scores, jnp.argmin(scores), jnp.bool_(True)
+    if criterion == "knee":
+        scores = relative**2 + _KNEE * ks
+        return scores, jnp.argmin(scores), jnp.bool_(True)
     if criterion == "noise":
         assert level is not None
         freedom = jnp.maximum(m - columns, 1)
-        halves = 2 if isinstance(problem.A, RealParts) else 1  # each with half of the variance
-        allowed = level * jnp.sqrt(problem.y.size / (m * halves) * freedom)
+        allowed = level * jnp.sqrt(problem.channels * freedom)
         scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2
         fits = scores <= 1 + 3 * jnp.sqrt(2 / (channels * freedom))
     else:
@@ -62,17 +63,17 @@ def _real_numbers(problem: Problem, x: Array, rounding: float) -> Array:
 def _ebic(
     problem: Problem, relative: Array, columns: Array, channels: Array, gamma: Array | None
 ) -> Array:
-    (m, n), size = problem.A.shape, norm(problem.y)
+    m, n, size = problem.rows, problem.A.shape[1], norm(problem.y)
     units, ks = problem.structure.units(n), jnp.arange(len(relative), dtype=relative.dtype)
     choices = gammaln(units + 1.0) - gammaln(ks + 1) - gammaln(units + 1 - ks)
     misfit = 2 * (jnp.log(relative) + jnp.log(jnp.where(size > 0, size, 1)))
-    misfit -= math.log(problem.y.size)
+    misfit -= jnp.log(problem.real(problem.count))
     steeper = jnp.maximum(1, 0.75 * m / jnp.maximum(m - columns, 0.5))
 
     # BIC's log M is the price of a coefficient with one row's information. In faint noise each has
     # far more, which the fit's F statistic measures.
     strength = divide((1 - relative**2) * (m - columns), relative**2 * columns)
-    price = math.log(m) if gamma is not None else jnp.log(jnp.maximum(strength, m))
+    price = jnp.log(problem.real(m) if gamma is not None else jnp.maximum(strength, m))
 
     def scores(gamma: Array | float) -> Array:
         penalty = channels * columns * price + 2 * problem.real(gamma) * choices

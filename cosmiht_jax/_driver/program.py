@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._core.loop import Loop, Progress, status_of
 from .._core.problem import Problem
-from .._core.result import Result, Status
+from .._core.result import Posterior, Result, Status
 from .._core.solver import Method, with_harmless_settings
 from .._core.structure import Joint
 from .._solvers.cascade.cascade import Staged
@@ -19,6 +19,7 @@ from .._support.batching import matrix_by_matrix
 from .._support.checks import as_key
 from .._support.control import constant_unless
 from .._support.numerics import all_finite, norm, with_derivative_of
+from ..operators._reduced import has_own_view
 from .request import Request, validity
 
 
@@ -30,26 +31,30 @@ class Plan(NamedTuple):
     implicit: bool = False
     cut: bool = False
     """Whether the last iterate may have more than k nonzeros."""
+    posterior: bool = False
 
 
 def with_shared_work(request: Request) -> Request:
     """With the work on A that all its signals share."""
+    if request.problem.is_batch and has_own_view(request.problem.A):
+        return request  # `over_batch` does it for each
     signals = len(request.problem.y) if request.problem.is_batch else 1
     # The shared work on a bad A would turn a zero derivative into NaN.
-    A = constant_unless(all_finite(lax.stop_gradient(request.problem.A)), request.problem.A)
+    A = request.problem.A
+    A = constant_unless(all_finite(lax.stop_gradient(A.common)), A)
     problem = request.solver.share_work(replace(request.problem, A=A), signals)
     return request._replace(problem=problem)
 
 
 def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Any) -> Any:
     """Map `solve_one(request, *rows)` over the signals."""
-    if not request.problem.is_batch:
-        return solve_one(request, *rows)
+    apart = request.problem.is_batch and has_own_view(request.problem.A)
 
-    def one(y: Array, x0: Array | None, *rows: Any) -> Any:
-        return solve_one(request._replace(problem=replace(request.problem, y=y), x0=x0), *rows)
+    def one(problem: Problem, x0: Array | None, *rows: Any) -> Any:
+        own = request._replace(problem=problem, x0=x0)
+        return solve_one(with_shared_work(own) if apart else own, *rows)
 
-    return jax.vmap(one)(request.problem.y, request.x0, *rows)
+    return request.problem.for_each(one, request.x0, *rows)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -70,7 +75,7 @@ def solve_one(plan: Plan, request: Request) -> Result:
 
 def begun(plan: Plan, request: Request) -> tuple[Any, Problem, Array | None, Loop]:
     sound, valid = validity(lax.stop_gradient(request))
-    solver = with_harmless_settings(request.solver)
+    solver = with_harmless_settings(request.solver, request.problem.weight)
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
     y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
     problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
@@ -103,4 +108,7 @@ def concluded(
         shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
     status, iterations, lock_in, rows = shared
     converged, residual = status == Status.CONVERGED.value, jnp.where(valid, residual, jnp.nan)
-    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows)
+    # The error bars are a program of their own, which starts from the solver's noise.
+    noise: Any = progress.noise
+    posterior = Posterior(noise, noise, noise) if plan.posterior else None
+    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)

@@ -16,6 +16,7 @@ from .._linalg.threshold import count
 from .._support.numerics import divide, epsilon, real_dtype
 from .._support.pytrees import is_traced
 from ..operators._base import Operator
+from ..operators._reduced import has_own_view
 from ..operators._stored import Dense
 
 _MOST_ENTRIES, _MOST_PRODUCTS = 2**24, 64
@@ -27,6 +28,7 @@ def warn_if_too_few_rows(problem: Problem) -> bool:
     if not (problem.has_k and isinstance(k, int)):
         return False
     width = problem.structure.width(k, n)
+    m = m if is_traced(problem.measured) else int(np.min(np.asarray(problem.rows)))
     if too_few := width > m or (width == m < n and not is_traced(problem)):
         warnings.warn(
             f"k={k} allows as many nonzeros as there are measurements ({m}), or more, so the "
@@ -39,7 +41,7 @@ def warn_if_too_few_rows(problem: Problem) -> bool:
 def warn_if_rank_is_low(problem: Problem) -> None:
     A, k = problem.A, problem.budget
     leaves = jax.tree.leaves(A)
-    if not (problem.has_k and isinstance(k, int)):
+    if not (problem.has_k and isinstance(k, int)) or has_own_view(A):
         return
     if any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array)):
         return

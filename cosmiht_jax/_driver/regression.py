@@ -1,33 +1,59 @@
 """A table of features as a sparse problem, and its fits for every count."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._core.problem import make_problem
 from .._core.result import Result
+from .._solvers.cascade.posterior import Spread
 from .._solvers.omp import OMP
+from .finish import error_bars
 from .program import Plan
 from .request import make_request
 from .solve import solve_request
 
 _FEW_FEATURES = 32
 """Smaller tables and counts are padded to this, and share one compiled program."""
+_error_bars = jax.jit(error_bars)
+
+
+class Covariance(NamedTuple):
+    """Of the coefficients, in a form that needs no N×N matrix for a wide table."""
+
+    centre: np.ndarray
+    sites: np.ndarray
+    directions: np.ndarray
+    left: np.ndarray
+    """The share of the prior's variance that the data leave along each direction."""
+    floor: float
+    """The variance of a new measurement at the centre."""
+
+    def deviations(self, X: np.ndarray) -> np.ndarray:
+        z = (X - self.centre) * self.sites
+        along = z @ self.directions.T
+        unseen = np.sum((z - along @ self.directions) ** 2, axis=1)
+        return np.sqrt(self.floor + unseen + along**2 @ self.left)
 
 
 class System:
     """Centred data, in a shape that many tables share, since each new shape is compiled."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool) -> None:
+    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool, w: np.ndarray) -> None:
+        self.dtype, self.centred, self.weight = X.dtype, fit_intercept, w.sum()
+        X, Y, w = X[w > 0].astype(float), Y[w > 0].astype(float), w[w > 0]
         m, self.n = X.shape
-        self.dtype = X.dtype
-        X, Y = X.astype(float), Y.astype(float)
-        self.x_mean, self.y_mean = (fit_intercept * part.mean(axis=0) for part in (X, Y))
+        self.x_mean, self.y_mean = (fit_intercept * np.average(a, 0, w) for a in (X, Y))
         # Centring leaves rounding in a constant column, which unit scaling would make a feature.
         varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
         A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
+        A, Y = (np.sqrt(w)[:, None] * part for part in (A, Y))
+        # Whole weights count repeats. Where any y can be fitted, those would prove it noiseless.
+        repeats = m > self.n + fit_intercept and not (w % 1).any()
+        self.rows = max((self.weight if repeats else m) - fit_intercept, 1)
         if m > self.n or self.n <= _FEW_FEATURES:
             # R, and one row for what no feature explains, give every fit the same residual.
             Q, R = np.linalg.qr(A)
@@ -41,6 +67,20 @@ class System:
     def solve(self, y: np.ndarray, k: int, most: int, limit: int, x0: Any = None) -> Result:
         """k is passed as data, so that one program serves all counts up to `most`."""
         return self._run(y, k, most, Plan(limit, cut=True), None, x0)
+
+    def believed(self, limit: int) -> tuple[Result, Spread, Covariance]:
+        """The first target's fit with no k."""
+        with jax.enable_x64(self.dtype == np.float64):
+            problem = make_problem(self.A, self.Y[0], None, None)
+            problem = replace(problem, measured=problem.real(self.rows))
+            result = solve_request(Plan(limit, posterior=True), make_request(problem, None))
+            spread = _error_bars(problem, result, None, jax.random.key(0), np.True_)
+        result, spread = jax.device_get((result, spread))
+        noise, sites = float(spread.posterior.noise), np.array(spread.sites[: self.n], float)
+        _, gains, directions = np.linalg.svd(self.A[:, : self.n] * sites, full_matrices=False)
+        left = noise**2 / np.maximum(noise**2 + gains**2, np.finfo(float).tiny)
+        floor = noise**2 * (1 + self.centred / self.weight)
+        return result, spread, Covariance(self.x_mean, sites, directions, left, floor)
 
     def grown(self, y: np.ndarray, x: np.ndarray, k: int, most: int) -> np.ndarray:
         """Rows with one feature more than x, two more, and so on up to k, as OMP adds them."""

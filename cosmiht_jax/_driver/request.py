@@ -36,6 +36,11 @@ def make_request(
     """Check everything that does not need a pass over the data."""
     method = checked_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
     method.check_problem(problem)
+    if problem.noise is not None and not method.uses_noise(problem):
+        raise ValueError(
+            f"{name_of(method)} has no use for noise=. Drop it, or use a default, VAMP or SBL. "
+            "For OMP, give max_residual."
+        )
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value is not None:
             check_setting(name, value, TOLERANCE)
@@ -45,10 +50,14 @@ def make_request(
     return Request(problem, method, x0, key, rtol, atol, Classes.of(method))
 
 
+def name_of(method: Method) -> str:
+    return type(getattr(method, "solver", method)).__name__
+
+
 def checked_method(solver: Any) -> Method:
     method = as_method(AdaptiveCoSMIHT() if solver is None else solver)
-    for setting in settings_of(method):
-        check_setting(*setting)
+    for name, value, allowed in settings_of(method):
+        check_setting(name, value, allowed, for_each_column=name == "penalty")
     return method
 
 
@@ -84,7 +93,7 @@ def validity(request: Request) -> tuple[Array, Array]:
     valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
     tolerances = [("", v, TOLERANCE) for v in (request.rtol, request.atol) if v is not None]
     for _, value, allowed in (*settings_of(request.solver), *tolerances):
-        valid &= allowed.holds(value)
+        valid &= jnp.all(allowed.holds(value))
     return sound, valid
 
 

@@ -1,6 +1,7 @@
 """Choosing k from the data."""
 
 import dataclasses
+import warnings
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -16,17 +17,20 @@ from .._core.solver import Solver
 from .._core.structure import Joint, Structure
 from .._linalg.conditioning import condition_fully
 from .._solvers.cascade.cascade import Staged
+from .._support.batching import matrix_by_matrix
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
 from .._support.numerics import norm
 from .._support.pytrees import is_traced, pytree
 from ..operators._algebra import Product
+from ..operators._reduced import has_own_view
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
 from .criteria import choose
+from .known import Kept, parts_of_a_measurement, with_known
 from .program import Plan, over_batch, solve_one, with_shared_work
 from .rank import warn_if_too_few_rows
-from .request import Request, make_request, raise_if_invalid
+from .request import Request, highest, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
 
 
@@ -70,7 +74,7 @@ def select_k(
     y: Any,
     k_max: int,
     *,
-    criterion: Literal["ebic", "noise", "holdout"] | None = None,
+    criterion: Literal["ebic", "noise", "holdout", "knee"] | None = None,
     noise: ArrayLike | None = None,
     gamma: ArrayLike | None = None,
     holdout: float = 0.15,
@@ -78,6 +82,8 @@ def select_k(
     max_iterations: int = 1000,
     key: Array | None = None,
     structure: Structure | None = None,
+    weights: Any = None,
+    keep: Any = None,
 ) -> Selection:
     """Fit k = 1, …, `k_max`, each from the last, in one compiled program, and choose one.
 
@@ -90,27 +96,34 @@ def select_k(
             `"noise"`: the smallest k whose residual that noise explains.
             `"holdout"`: the smallest k that predicts held-out measurements about as well as any.
             The path is fitted without them, and `x` is refitted with them.
-        noise: the standard deviation of an entry of e.
+            `"knee"`: the least RSS/‖y‖² + k/1000, for data whose error is not noise.
+        noise: the standard deviation of a measurement of weight 1.
         gamma: γ. `None` is 2 where the fit explains nearly all of y, since with the usual 1 a
             search this thorough chooses too many. It falls to 1.1 where noise is a quarter of
             ‖y‖², since there a weak feature that is left out costs more than a false one.
             With `None`, the fit's F statistic also replaces M in k·log M, where it is larger.
         holdout: the share of measurements held out, which `key` draws.
-        A, y, solver, max_iterations, structure: as in `solve`.
+        A, y, solver, max_iterations, structure, weights, keep: as in `solve`.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> int(cj.select_k(A, y, 12).k)
     7
     """
     criterion = criterion or ("ebic" if noise is None else "noise")
-    if criterion not in ("ebic", "noise", "holdout"):
-        raise ValueError(f"Unknown criterion {criterion!r}. Use 'ebic', 'noise' or 'holdout'.")
+    if criterion not in ("ebic", "noise", "holdout", "knee"):
+        raise ValueError(
+            f"Unknown criterion {criterion!r}. Use 'ebic', 'noise', 'holdout' or 'knee'."
+        )
     if (criterion == "noise") != (noise is not None):
         raise ValueError("criterion='noise' and noise= go together. Pass both, or neither.")
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     if level is not None:
         check_setting(name, level, TOLERANCE)
-    request = make_request(make_problem(A, y, as_count(k_max, "k_max"), structure), solver, key=key)
+    plain = make_problem(A, y, as_count(k_max, "k_max"), structure)
+    problem, kept = with_known(plain, weights, None, keep)
+    request = make_request(problem, solver, key=key)
+    if noise is not None:  # each part of a complex measurement has half of its variance
+        level = noise / parts_of_a_measurement(plain) ** 0.5
     warn_if_too_few_rows(request.problem)
 
     m = request.problem.A.shape[0]
@@ -118,14 +131,38 @@ def select_k(
     if not 0 < holdout < 1 or held_out >= m:
         raise ValueError(f"holdout={holdout} of {m} rows leaves none. Give a share in (0, 1).")
     rule = _Rule(Plan(as_count(max_iterations, "max_iterations"), cut=True), criterion, held_out)
-    selection = with_automatic_sharding(_select_all, rule, request, level)
+    selection = with_automatic_sharding(_select_all, rule, request, level, kept)
     if not is_traced(level):
         raise_if_invalid(request, selection.status)
+    if not is_traced(selection) and highest(selection.k) == problem.k:
+        warnings.warn(
+            f"select_k chose k_max={problem.k}. If y needs more columns, raise k_max. If its error "
+            "is not noise but a misfit of the model, every column helps: use criterion='knee'.",
+            stacklevel=3,
+        )
     return selection
 
 
 @partial(jax.jit, static_argnums=0)
-def _select_all(rule: _Rule, request: Request, level: Array | None) -> Selection:
+def _select_all(rule: _Rule, request: Request, level: Array | None, kept: Any) -> Selection:
+    def alone(problem: Problem) -> Selection:
+        A: Any = problem.A
+        own = request._replace(problem=dataclasses.replace(problem, A=A.for_all()))
+        return matrix_by_matrix(partial(_select, rule, own, level), A.view)
+
+    def restored(problem: Problem, found: Selection, kept: Kept) -> Selection:
+        valid = jnp.all(found.status != Status.INVALID_INPUT.value)
+        axis = int(isinstance(problem.structure, Joint))
+        path = jax.vmap(kept.restore, axis, axis)(found.path)
+        x, path = (jnp.where(valid, each, 0) for each in (kept.restore(found.x), path))
+        return dataclasses.replace(found, x=x, path=path)
+
+    problem = request.problem
+    found = problem.for_each(alone) if has_own_view(problem.A) else _select(rule, request, level)
+    return found if kept is None else problem.for_each(restored, found, kept)
+
+
+def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
     whole = request.problem
     order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
@@ -178,6 +215,7 @@ def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
 
 
 def _with_rows(problem: Problem, rows: Array) -> Problem:
-    A = problem.A
+    A, share = problem.A, len(rows) / problem.A.shape[0]
     A = Dense(A.matrix[rows]) if isinstance(A, Dense) else Product(Subsample(rows, A.shape[0]), A)
-    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], shared=None)
+    measured = None if problem.measured is None else problem.measured * share
+    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], shared=None, measured=measured)

@@ -6,16 +6,18 @@ from typing import Any, Literal
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.problem import make_problem
+from .._core.problem import Problem, make_problem
 from .._core.result import Result
 from .._core.solver import Solver
 from .._core.structure import Structure
 from .._support.checks import as_count
 from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced
+from .finish import finished
+from .known import Kept, parts_of_a_measurement, with_known
 from .program import Plan, solve_all
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
-from .request import Request, make_request, raise_if_invalid
+from .request import Request, make_request, name_of, raise_if_invalid
 from .sharding import with_automatic_sharding
 from .turns import solve_in_turns
 
@@ -36,6 +38,10 @@ def solve(
     history: bool | Callable[[Any], Any] = False,
     gradient: Literal["unrolled", "implicit"] = "unrolled",
     structure: Structure | None = None,
+    weights: Any = None,
+    noise: Any = None,
+    keep: Any = None,
+    posterior: bool = False,
 ) -> Result:
     """Find an x with at most `k` nonzeros that makes ‖y − Ax‖ small, or with no k, estimate x.
 
@@ -58,6 +64,12 @@ def solve(
         gradient: differentiate through the iterations, or through least squares on the final
             support. The default solver ends in that fit, so for it the two are the same.
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
+        weights: (M,) or (B, M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
+            missing, and y may be NaN.
+        noise: the known deviation of a measurement of weight 1; one, or one for each signal.
+        keep: the indices or a mask of columns that are always in the model. They are not shrunk,
+            k does not count them, and `NonNegative` does not bind them.
+        posterior: whether to fill `result.posterior`. For the two defaults, `VAMP` and `SBL`.
 
     Raises:
         TypeError, ValueError: for bad input. Bad values that JAX is tracing give the status
@@ -68,7 +80,18 @@ def solve(
     >>> jnp.flatnonzero(cj.solve(A, A @ x, 2).support).tolist()
     [3, 17]
     """
-    request = make_request(make_problem(A, y, k, structure, k_max), solver, x0, key, rtol, atol)
+    plain = make_problem(A, y, k, structure, k_max)
+    problem, kept = with_known(plain, weights, noise, keep)
+    request = make_request(problem, solver, x0, key, rtol, atol)
+    if kept is not None and request.x0 is not None:
+        request = request._replace(x0=problem.for_each(_without, request.x0, kept))
+    if not isinstance(posterior, bool):
+        raise TypeError(f"posterior must be True or False, not {posterior!r}.")
+    if posterior and not request.solver.has_posterior:
+        raise ValueError(
+            f"{name_of(request.solver)} has no posterior. Use a default, VAMP or SBL, or drop "
+            "posterior=True."
+        )
     warned = warn_if_too_few_rows(request.problem)
     if gradient not in ("unrolled", "implicit"):
         raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
@@ -76,8 +99,16 @@ def solve(
         raise TypeError(f"history must be True, False or a function of the state, not {history!r}.")
     # A run that blows up at once ends at x0, and a caller's solver may take k_max for k.
     cut = k is not None and (x0 is not None or k_max is not None)
-    plan = Plan(as_count(max_iterations, "max_iterations"), history, gradient == "implicit", cut)
-    return solve_request(plan, request, check_rank=not warned)
+    limit = as_count(max_iterations, "max_iterations")
+    plan = Plan(limit, history, gradient == "implicit", cut, posterior)
+    result = solve_request(plan, request, check_rank=not warned)
+    if kept is None and not posterior:
+        return result
+    return finished(problem, result, kept, request.key, parts_of_a_measurement(plain))
+
+
+def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
+    return x0 * ~kept.mask
 
 
 def solve_request(

@@ -20,6 +20,7 @@ from .._support.checks import as_key
 from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh
 from .._support.pytrees import Classes, is_traced
+from ..operators._reduced import has_own_view
 from .program import Plan, begun, concluded, over_batch, with_shared_work
 from .request import Request
 
@@ -38,6 +39,8 @@ def solve_in_turns(plan: Plan, request: Request) -> tuple[Any, bool] | None:
     result, walk, state = _head(plan, request)
     if result is not None and (state := int(state)) != _OPEN:
         return result, state == _VERIFIED
+    if has_own_view(request.problem.A):  # each signal then examines a matrix, which is not kept
+        return None if walk is None else (_tail(plan, request, walk), False)
     if not (tail := solver.plan(request.problem, request.x0 is not None)[1]):
         return result, False
     request, walk, place = _examine(plan, request, walk)
@@ -66,6 +69,20 @@ def _head(plan: Plan, request: Request) -> tuple[Any, Walk | None, Any]:
         return None, None, None
     result, walk, states = over_batch(one, with_shared_work(request))
     return result, walk, jnp.max(states)
+
+
+@_program
+def _tail(plan: Plan, request: Request, walk: Walk) -> Result:
+    def one(request: Request, walk: Walk) -> Result:
+        solver, problem, _, loop = begun(plan, request)
+        posed = solver.posed(problem)
+        walk = solver.after_head(
+            posed, lambda: solver.examined(posed), loop, as_key(request.key), walk
+        )
+        progress = walking.outcome(Scaled.of(posed, False), loop, walk)
+        return concluded(plan, solver, problem, loop, progress)
+
+    return over_batch(one, request, walk)
 
 
 @_program

@@ -11,6 +11,7 @@ from .._support.indexing import scatter, take
 from .._support.numerics import divide, energy, epsilon, matmul, norm, real_dtype
 from .._support.pytrees import pytree
 from ..operators._base import Operator
+from ..operators._reduced import Reduced
 from ..operators._stored import Dense
 from .krylov import conjugate_gradients
 from .threshold import positions
@@ -51,6 +52,10 @@ class Columns:
     @staticmethod
     def of(operator: Operator, mask: Array, width: int) -> "Columns":
         indices, used = positions(mask, min(width, len(mask)))
+        if isinstance(operator, Reduced) and isinstance(operator.inner, Dense):
+            block = Columns.of(operator.inner, mask, width).block
+            assert block is not None
+            return Columns(operator, indices, used, operator.view.on_columns(block, indices))
         if not isinstance(operator, Dense):
             return Columns(operator, indices, used, None)
         if operator.transposed is None:

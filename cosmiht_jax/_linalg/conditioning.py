@@ -15,9 +15,10 @@ from .._support.numerics import abs2, divide, epsilon, matmul, real_dtype, sqrt
 from ..operators._algebra import Product
 from ..operators._base import Operator
 from ..operators._diagonal import Scaling
+from ..operators._reduced import has_own_view
 from ..operators._stored import Dense
 from .krylov import Spectrum
-from .scaling import column_norms, is_small, stored_if_small
+from .scaling import column_norms, is_small, lazily_stored
 
 _WORTH_WHITENING = 2**22
 """Entries. Up to these, storing an operator costs less than the inner solves that it saves."""
@@ -82,7 +83,7 @@ class Conditioning(NamedTuple):
         return self._replace(gram=matmul(unit.conj().T, unit))
 
     def examined(self, dtype: Any, store: bool = False) -> "Conditioning":
-        if store and is_worth_storing(self.A):
+        if (store and is_worth_storing(self.A)) or (has_own_view(self.A) and is_small(self.A)):
             self = condition(Dense(self.A.to_matrix(dtype)), dtype)
         if self.seen is not None:
             return self
@@ -105,7 +106,7 @@ def single(dtype: Any) -> Any:
 
 def condition(A: Operator, dtype: Any) -> Conditioning:
     # If the caller's `jit` closes over A, the compiler would spend seconds on folding this work.
-    A = stored_if_small(lax.optimization_barrier(A), dtype)
+    A = lazily_stored(lax.optimization_barrier(A), dtype)
     norms = column_norms(A, dtype)
     scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
     if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:

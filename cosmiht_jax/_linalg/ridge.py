@@ -42,21 +42,25 @@ class StoredRidge(NamedTuple):
     whitening: Whitening
     squares: Array
     """The squared singular values."""
+    rows: Any
+    """The measurements that carry noise."""
 
     @staticmethod
-    def of(A: Conditioning) -> "StoredRidge":
+    def of(A: Conditioning, measured: Any) -> "StoredRidge":
         assert A.whitening is not None and isinstance(A.A, Dense)
         whitening = lax.stop_gradient(A.whitening)
         # To first order a singular value moves as the length of its row, on the old vectors.
         rows = matmul(whitening.left, A.A.matrix * A.scale)
         squares = divide(jnp.sum(abs2(rows), axis=1), whitening.noise_gain)
         squares = with_derivative_of(squares, divide(1, whitening.noise_gain))
-        return StoredRidge(A.unit(), whitening, squares)
+        return StoredRidge(A.unit(), whitening, squares, measured)
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
         weights = 1 / (self.squares + ridge)
-        spare = self.A.shape[0] - len(weights) + ridge * jnp.sum(weights)
-        x = along_rows(lambda r: _solve(self, r, ridge), r)
+        seen = self.whitening.noise_gain > 0
+        beyond = jnp.maximum(self.rows - jnp.sum(seen, dtype=weights.dtype), 0)
+        spare = beyond + ridge * jnp.sum(jnp.where(seen, weights, 0))
+        x = along_rows(lambda r: _solve(self._replace(rows=None), r, ridge), r)
         return Ridged(x, jnp.maximum(jnp.sum(self.squares * weights), 1e-6), spare)
 
     def trust(self, ridge: Array) -> Array:
@@ -111,6 +115,7 @@ class ProbedRidge(NamedTuple):
 
     A: Operator
     key: Array
+    rows: Any
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
         m = self.A.shape[0]
@@ -122,5 +127,5 @@ class ProbedRidge(NamedTuple):
 
         found = jax.vmap(solve)(jnp.concatenate([probe, jnp.atleast_2d(r)]))
         seen = jnp.sum(probe[0] * self.A.matvec(found[0])).real.astype(ridge.dtype)
-        spare = jnp.maximum(m - seen, 10 * epsilon(r.dtype) * m)
+        spare = jnp.maximum(self.rows - seen, 10 * epsilon(r.dtype) * m)
         return Ridged(found[1:].reshape(*r.shape[:-1], -1), jnp.maximum(seen, 1e-6), spare)

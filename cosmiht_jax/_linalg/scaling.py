@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._support.numerics import divide, norm
 from ..operators._base import Operator
+from ..operators._reduced import Reduced
 from ..operators._stored import Dense
 
 _SMALL = 2**18
@@ -17,7 +18,7 @@ _PROBES = 16
 
 def is_small(operator: Operator) -> bool:
     # One that is mostly a stored matrix, such as hstack([A, Identity]), is small beside that.
-    held = sum(leaf.size for leaf in jax.tree.leaves(operator) if leaf.ndim == 2)
+    held = sum(leaf.size for leaf in jax.tree.leaves(operator.common) if leaf.ndim == 2)
     return operator.shape[0] * operator.shape[1] <= max(_SMALL, 4 * held)
 
 
@@ -25,11 +26,20 @@ def stored_if_small(operator: Operator, dtype: Any) -> Operator:
     return Dense(operator.to_matrix(dtype)) if is_small(operator) else operator
 
 
+def lazily_stored(operator: Operator, dtype: Any) -> Operator:
+    """`stored_if_small`, but signals with weights of their own share what is stored."""
+    if not (isinstance(operator, Reduced) and operator.own):
+        return stored_if_small(operator, dtype)
+    if isinstance(operator.inner, Dense):
+        return operator
+    return Reduced(stored_if_small(operator.inner, dtype), operator.view, True)
+
+
 def column_norms(operator: Operator, dtype: Any) -> Array:
     """Exact for a stored or small matrix, and estimated for a large operator."""
     exact = operator.column_norms(dtype)
     if exact is None:
-        exact = stored_if_small(operator, dtype).column_norms(dtype)
+        exact = lazily_stored(operator, dtype).column_norms(dtype)
     return _probed_norms(lax.stop_gradient(operator), dtype) if exact is None else exact
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -75,10 +76,22 @@ class Lasso(_Convex):
     """min ½‖y − Ax‖² + penalty·‖x‖₁, by FISTA with restarts on unit columns.
 
     The penalty starts where x = 0 is optimal and falls to `penalty`, which speeds up small
-    ones. scikit-learn's `alpha` is `penalty / M`.
+    ones. scikit-learn's `alpha` is `penalty / M`. An array gives each column its own.
     """
 
     penalty: ArrayLike
+
+    def __post_init__(self) -> None:
+        if isinstance(self.penalty, list | tuple):  # as a pytree it would be many settings
+            vars(self)["penalty"] = np.asarray(self.penalty)
+
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        if (shape := np.shape(self.penalty)) not in ((), problem.A.shape[1:]):
+            raise ValueError(
+                f"penalty has shape {shape}. Give one number, or one for each of the "
+                f"{problem.A.shape[1]} columns. Use jax.vmap to try several."
+            )
 
     def init(self, problem: Problem, x0: Array, key: Array) -> LassoState:
         scale = divide(1, column_norms(problem.A, x0.dtype))
@@ -89,17 +102,19 @@ class Lasso(_Convex):
         top = power_iterate(gram, jax.random.normal(key, x0.shape, x0.dtype), 40)
         mu = divide(0.95, norm(gram(top)))  # the estimate is from below
         pull, zero = problem.gradient(x0), problem.real(0)
-        extra = jnp.maximum(jnp.max(sqrt(abs2(pull))) - problem.real(self.penalty), 0)
+        penalty = problem.real(self.penalty)
+        extra = jnp.maximum(jnp.max(sqrt(abs2(pull)) - penalty), 0)
         # A penalty below the rounding of the gradient still acts on the way down from a larger one.
-        felt = jnp.max(scale) * (problem.real(self.penalty) + extra) > 3 * _rounding(problem)
-        resolved = felt | jnp.equal(self.penalty, 0) | (problem.A.shape[0] >= problem.A.shape[1])
+        felt = jnp.max(scale) * (jnp.max(penalty) + extra) > 3 * _rounding(problem)
+        resolved = felt | jnp.all(penalty == 0) | (problem.A.shape[0] >= problem.A.shape[1])
         return LassoState(x0, x0, zero + 1, mu, zero, scale, extra, resolved, zero)
 
     def step(self, problem: Problem, state: LassoState) -> LassoState:
         extra, penalty = 0.9 * state.extra_penalty, problem.real(self.penalty)
-        extra = jnp.where((extra > 0.1 * penalty) & (penalty > 0), extra, 0)
+        extra = jnp.where(jnp.any((extra > 0.1 * penalty) & (penalty > 0)), extra, 0)
         steps, gradient = state.mu * state.scale**2, problem.gradient(state.z)
-        x = _soft_threshold(problem, state.z - steps * gradient, steps * (penalty + extra))
+        level = penalty + extra * (penalty > 0)
+        x = _soft_threshold(problem, state.z - steps * gradient, steps * level)
         uphill = jnp.sum(divide((state.z - x).conj() * (x - state.x), steps)).real > 0
         a = jnp.where(uphill, 1, state.a)
         next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2

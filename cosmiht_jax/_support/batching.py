@@ -59,7 +59,7 @@ def in_pieces(
             results = spread() if whole else _by_device(partial(_packed, work, packed), spread)
         return results, [True] * len(results)
 
-    arguments = (needed, list(traced.consts), fallback, lax.stop_gradient(matrix))
+    arguments = (needed, list(traced.consts), fallback, _common(matrix))
     call = jax.jit(_batched_by(rule, plain))  # batched once, however often the branches around ask
     return layout.unflatten(call(*arguments))
 
@@ -81,7 +81,7 @@ def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
         return _by_device(partial(_packed, work, 1), together), flags
 
     call = _batched_by(rule, lambda inputs, _: run(inputs))
-    return layout.unflatten(call(list(traced.consts), lax.stop_gradient(matrix)))
+    return layout.unflatten(call(list(traced.consts), _common(matrix)))
 
 
 def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:
@@ -95,6 +95,11 @@ def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object,
         return results, jax.tree.map(lambda _: True, results)
 
     return _batched_by(rule, lambda _, *rest: usual(*rest))(lax.stop_gradient(matrix), *rest)
+
+
+def _common(matrix: object) -> object:
+    """Signals that only weight one matrix in their own ways still share its products."""
+    return lax.stop_gradient(getattr(matrix, "common", matrix))
 
 
 def _by_device(on_one_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:

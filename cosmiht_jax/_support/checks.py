@@ -141,9 +141,11 @@ class Range(NamedTuple):
 TOLERANCE = Range(closed=True)
 
 
-def check_setting(name: str, value: Any, allowed: Range) -> None:
+def check_setting(name: str, value: Any, allowed: Range, for_each_column: bool = False) -> None:
     number = value if isinstance(value, int | float) else as_numbers(value, name)
-    if np.ndim(number) or np.iscomplexobj(number) or isinstance(value, list | tuple):
-        raise TypeError(f"{name} must be one real number. Use jax.vmap to try several.")
-    if not is_traced(number) and not allowed.holds(float(number)):
+    many = np.ndim(number) > for_each_column or isinstance(value, list | tuple)
+    if many or np.iscomplexobj(number):
+        also = ", or an array with one for each column" * for_each_column
+        raise TypeError(f"{name} must be one real number{also}. Use jax.vmap to try several.")
+    if not is_traced(number) and not np.all(allowed.holds(np.asarray(number, float))):
         raise ValueError(f"{name}={value} is out of range. Choose a value in {allowed}.")

@@ -67,6 +67,11 @@ class Operator:
         leaves = jax.tree.leaves(leaves, is_leaf=lambda leaf: isinstance(leaf, Operator))
         return [leaf for leaf in leaves if isinstance(leaf, Operator)]
 
+    @property
+    def common(self) -> "Operator":
+        """The part that all signals of a batch share."""
+        return self
+
     def layouts(self, of_output: bool = False) -> tuple[Layout, ...] | None:
         """How the entries of the input lie, which tells a solver their neighbours."""
         return next(filter(None, (part.layouts(of_output) for part in self._parts())), None)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.loop import Loop
+from ..._core.problem import Problem
 from ..._linalg.threshold import count
 from ..._support.numerics import energy
 from ..._support.pytrees import pytree, select
@@ -37,6 +38,9 @@ class AMP(Stage):
     """
 
     examines = False
+
+    def uses_noise(self, problem: Problem) -> bool:
+        return False
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         return _Search(scaled)
@@ -76,7 +80,8 @@ class _Search(Regrouped):
         problem, none, no = self.problem, jnp.int32(0), jnp.bool_(False)
         x = None if x0 is None else x0.astype(problem.y.dtype)
         r = problem.y if x is None else problem.residual(x)
-        z, noise = problem.adjoint(r) if x is None else x + problem.adjoint(r), energy(r) / r.size
+        z = problem.adjoint(r) if x is None else x + problem.adjoint(r)
+        noise = energy(r) / problem.count
         sure = jnp.zeros(problem.structure.units(z.shape[-1]), bool)
         return _State(z, r, jnp.zeros_like(noise), sure, no, noise, none, none, no, ~no)
 
@@ -84,10 +89,10 @@ class _Search(Regrouped):
         """It ends when k units stand far above the noise, or the noise stalls or blows up."""
         problem = self.problem
         signal = signal_variance(problem, jnp.ones_like(old.beta))
-        gated = gate(problem, old.z, energy(old.r) / old.r.size, signal)
-        beta = jnp.minimum(gated.slope / old.r.shape[-1], MOST_MOMENTUM)
+        gated = gate(problem, old.z, energy(old.r) / problem.count, signal)
+        beta = jnp.minimum(gated.slope / problem.rows, MOST_MOMENTUM)
         r = problem.residual(gated.x) + beta * old.r
-        z, noise = gated.x + problem.adjoint(r), energy(r) / r.size
+        z, noise = gated.x + problem.adjoint(r), energy(r) / problem.count
 
         stable = noise <= _RISE * old.lowest
         sure = sure_units(problem, z, noise, signal)

@@ -12,8 +12,11 @@ from ..._core.loop import Loop, Progress
 from ..._core.problem import Problem
 from ..._core.solver import Method, Solver, as_method
 from ..._linalg.conditioning import Conditioning, condition, is_worth_storing
+from ..._linalg.scaling import is_small
+from ..._support.batching import Pieces, in_pieces
 from ..._support.checks import as_count, as_key
 from ..._support.control import anywhere
+from ...operators._reduced import has_own_view
 from . import walk as walking
 from .stage import Given, Plain, Search
 from .units import Scaled
@@ -40,6 +43,9 @@ class Staged(Method):
 
     def runs_itself(self) -> bool:
         return type(self).step is Staged.step  # a caller's subclass may step otherwise
+
+    def uses_noise(self, problem: Problem) -> bool:
+        return True  # the judge does
 
     def posed(self, problem: Problem) -> Problem:
         """The problem as the attempts see it."""
@@ -86,7 +92,8 @@ class Staged(Method):
         if self.posed(problem).has_k and gathered > n:
             found = found.with_copies()
             found = found.with_gram() if signals >= 64 and 128 * gathered >= n * n else found
-        if not self.posed(problem).has_k:  # every score needs A's spectrum
+        waits = has_own_view(problem.A) and is_small(problem.A)
+        if not (self.posed(problem).has_k or waits):  # every score needs A's spectrum
             found = found.examined(problem.y.dtype)
         return replace(problem, shared=found)
 
@@ -116,16 +123,24 @@ class Staged(Method):
     def _walk(
         self, problem: Problem, examined: Callable[[], Any], loop: Loop, key: Array, walk: Walk
     ) -> Walk:
-        head, tail = self.plan(problem, walk.x0 is not None)
+        if head := self.plan(problem, walk.x0 is not None)[0]:
+            walk = walking.take_turns(head, Scaled.of(problem, False), loop, key, walk)
+        return self.after_head(problem, examined, loop, key, walk)
+
+    def after_head(
+        self, problem: Problem, examined: Callable[[], Any], loop: Loop, key: Array, walk: Walk
+    ) -> Walk:
+        (head, tail), is_open = self.plan(problem, walk.x0 is not None), walking.is_open(loop, walk)
 
         def rest() -> Walk:
             scaled = Scaled.of(replace(problem, shared=examined()), True)
             return walking.take_turns(tail, scaled, loop, key, walk)
 
+        if tail and has_own_view(problem.A):  # a few at a time, since each then copies A
+            return in_pieces(is_open, rest, walk, matrix=problem.A, pieces=Pieces(1, 8))
         if not head:
             return rest()
-        walk = walking.take_turns(head, Scaled.of(problem, False), loop, key, walk)
-        return lax.cond(anywhere(walking.is_open(loop, walk)), rest, lambda: walk) if tail else walk
+        return lax.cond(anywhere(is_open), rest, lambda: walk) if tail else walk
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if problem.has_k:

@@ -37,7 +37,8 @@ class Context(NamedTuple):
         """With the problem for which the prior is stated, and the lengths of its columns."""
         # The prior is in the caller's units, in which a column that A hardly sees stays small.
         # The columns of a stored matrix may each have units of their own.
-        A, scale, stored = scaled.A.A, scaled.A.scale, isinstance(scaled.A.A, Dense | Sparse)
+        A, scale = scaled.A.A, scaled.A.scale
+        stored = isinstance(A.common, Dense | Sparse)
         units = scale if stored else divide(1, jnp.max(divide(1, scale))) * (scale > 0)
         problem, lengths = (
             replace(scaled.fitting, A=Product(A, Scaling(units))),

@@ -66,6 +66,7 @@ def _is_a_picture(scaled: Scaled, best: Best) -> Array:
 
 class _Default(Cascade):
     order: ClassVar[tuple[tuple[Any, Any], ...]]
+    has_posterior = True
 
     def __init_subclass__(cls) -> None:
         cls.solvers = tuple(solver for solver, _ in cls.order)

@@ -52,10 +52,11 @@ def longest_list(problem: Problem) -> int:
 
 def shortlist(scaled: Scaled, z: Array, listed: Array) -> Array:
     """z on its k largest units, or if `listed` on about twice as many."""
-    problem, (m, n), most = scaled.unit, scaled.unit.A.shape, longest_list(scaled.unit)
+    problem, n, most = scaled.unit, scaled.unit.A.shape[1], longest_list(scaled.unit)
     k = jnp.asarray(problem.budget, jnp.int32)
     # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
-    more = jnp.minimum(2 * k + 2, (m * problem.structure.units(n) // n + k) // 2)
+    rows = jnp.int32(problem.rows * (problem.structure.units(n) / n))
+    more = jnp.minimum(2 * k + 2, (rows + k) // 2)
     return scaled.strongest(
         z, jnp.where(listed & (most > problem.k), jnp.maximum(more, k), k), most
     )
@@ -91,7 +92,7 @@ class _Regression(NamedTuple):
 
 
 def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
-    problem, structure, (m, n) = scaled.unit, scaled.unit.structure, scaled.unit.A.shape
+    problem, structure, n = scaled.unit, scaled.unit.structure, scaled.unit.A.shape[1]
     indices, used = positions(column_mask(x), width)
     table = Table.of(scaled.A.A, scaled.A.scale, problem.y, jnp.where(used, indices, n))
 
@@ -101,7 +102,7 @@ def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
     def worst(used: Array, fit: _Regression) -> Array:
         present = pooled(used) > 0
         surplus = take(structure.spread(_least(pooled(fit.losses), present)), indices)
-        spare = jnp.maximum(m - problem.real(count(used)), 1)
+        spare = jnp.maximum(problem.rows - problem.real(count(used)), 1)
         chance = fit.misfit / spare * (1 + significance(problem) / len(table.y))
         merit = divide(fit.losses, chance, jnp.inf)
         # A column that stands far above the noise may have a coefficient as far above the usual.

@@ -47,7 +47,9 @@ class Evidence:
         self.inside, self.outside, self.spare = y, self.problem.real(0), self.problem.real(0)
         if (whitening := scaled.A.whitening) is not None:
             values = jnp.sqrt(scaled.seen.spectrum.nodes[:-1])
-            self.spare = len(y) * self.problem.real(y.shape[1] - count(values > 0))
+            self.spare = len(y) * jnp.maximum(
+                self.problem.real(self.problem.rows - count(values > 0)), 0
+            )
             self.inside = matmul(y, whitening.left.T) * values  # along A's left singular vectors
             outside = y - matmul(self.inside * values, whitening.left.conj())
             self.outside = jnp.where(self.spare > 0, energy(outside), 0)
@@ -55,11 +57,13 @@ class Evidence:
     def gaussian(self, square: Array | int, log_determinant: Array, noise: Array) -> Array:
         """For a residual r with covariance C, from rᴴC⁻¹r, log det C and σ²."""
         problem = self.problem
+        if problem.noise is not None:
+            return parts(problem) * (square + problem.channels * log_determinant)
         # If y was centred as A was, it is zero outside A's range whatever its noise.
-        level = divide(self.outside, self.spare) + 1e-13 / problem.y.size
+        level = divide(self.outside, self.spare) + 1e-13 / problem.count
         excess = self.spare * jnp.maximum(jnp.log(noise / level) - 2 * PARAMETER, 0)
         fit = square + problem.channels * log_determinant - excess
-        return parts(problem) * fit + _DOUBT * noise * problem.y.size
+        return parts(problem) * fit + _DOUBT * noise * problem.count
 
     def mixed(self, ratio: Array, misfit: Array, gains: Array) -> Array:
         """x is free on some columns, plus a background (Zhou, Carbonetto and Stephens).
@@ -68,15 +72,18 @@ class Evidence:
         they leave `misfit`. A column's prior variance is what its gain suggests, but at least M
         times the noise, which is the information of one row.
         """
-        (m, n), size, used = self.problem.A.shape, self.problem.y.size, gains > 0
+        problem, known, used = self.problem, self.scaled.known_noise, gains > 0
+        m, n, k = problem.rows, problem.A.shape[1], problem.real(count(used))
         misfit = jnp.maximum(misfit, (10 * epsilon(misfit.dtype)) ** 2 * (misfit + jnp.sum(gains)))
-        k = self.problem.real(count(used))
-        spreads = jnp.where(used, jnp.maximum(divide(gains * (m - k), misfit), m + 1), 1)
-        noise = jnp.maximum((misfit + jnp.sum(gains / spreads)) / size, 1e-35)
+        strengths = divide(gains * (m - k), misfit) if known is None else gains / known
+        spreads = jnp.where(used, jnp.maximum(strengths, m + 1), 1)
+        left = misfit + jnp.sum(gains / spreads)
+        noise = jnp.maximum(left / problem.count, 1e-35) if known is None else known
         log_determinant = self.scaled.seen.spectrum.log_determinant(1, ratio) + m * jnp.log(noise)
-        score = self.gaussian(size, log_determinant + jnp.sum(jnp.log(spreads)), noise)
+        square = problem.count if known is None else left / known
+        score = self.gaussian(square, log_determinant + jnp.sum(jnp.log(spreads)), noise)
         # If A is invertible and y has no noise, fitting it is exact, so a tie is worth more there.
-        tie = 0.4 * jnp.log1p(ratio) if m >= n else 0
+        tie = 0.4 * jnp.log1p(ratio) if problem.A.shape[0] >= n and known is None else 0
         return score + PARAMETER * (k + (ratio > 0)) - tie
 
     def of_point(self, x: Array) -> Array:
@@ -85,7 +92,7 @@ class Evidence:
         used = problem.structure.pool(abs2(x)) > 0
         score = self.mixed(problem.real(0), energy(problem.residual(x)), gains)
         score += choice(len(used), problem.real(count(used)))
-        return jnp.where(count(gains > 0) < problem.A.shape[0], score, jnp.inf)
+        return jnp.where(count(gains > 0) < problem.rows, score, jnp.inf)
 
     def of_ridge(self) -> Array:
         """For each of `RATIOS`."""

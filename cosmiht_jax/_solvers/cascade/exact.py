@@ -62,9 +62,14 @@ def exact_fit(scaled: Scaled, x: Array) -> tuple[Array, Array, Array]:
     # Each of three fits mends the last one's support.
     support = structure.select(x, _most_units(problem)) & above(x, _TAIL / 100 * jnp.max(abs2(x)))
     (quality, x, support), _ = lax.scan(attempt, (jnp.int32(0), x, support), length=3)
-    m, n = problem.A.shape
-    rank = min(m, n) if A.whitening is None else count(A.whitening.noise_gain > 0)
-    share, injective = problem.real(count(support)) / problem.real(rank), (rank == n) & (m > n)
+    n = problem.A.shape[1]
+    rank = (
+        jnp.minimum(problem.rows, n) if A.whitening is None else count(A.whitening.noise_gain > 0)
+    )
+    share, injective = (
+        problem.real(count(support)) / problem.real(rank),
+        (rank == n) & (problem.rows > n),
+    )
     # On nearly equal columns, many of them can stand in for a few others to within rounding.
     unique = scaled.seen.incoherent | injective | (share <= _SHARE / 3)
     return (quality > 0) & ((share <= _SHARE) | injective), unique, jnp.where(support, x, 0)

@@ -138,6 +138,8 @@ class Forward(Search):
         novelty = old.novelty - abs2(overlaps(q)) if isinstance(self.rows, Dense) else old.novelty
         score = self._score(metric, r, gains, jnp.where(mean, 0, units))
         better = (mean | whole) & (score < old.score)
+        if self.problem.measured is not None:  # nearly as many columns as rows would fit any y
+            better &= 2 * place < self.problem.measured
         best = select(better, (score, place + 1), (old.score, old.size))
         columns, basis = (
             old.columns.at[place].set(jnp.where(mean, n, j)),
@@ -168,11 +170,11 @@ class Forward(Search):
             found = when(jnp.min(scores) < path.score, partial(self._ridge, scores), found)
         x, score, complete = found
         # Entries of the wrong sign are dropped, and the score pays for what they explained.
-        kept, noise = problem.structure.project(x), (energy(r) + self.outside) / problem.y.size
+        kept, noise = problem.structure.project(x), (energy(r) + self.outside) / problem.count
         score += parts(problem) * divide(energy(problem.forward(x - kept)), noise)
-        return Candidate.of(
-            kept.reshape(problem.zeros().shape), state.ended & complete, score=score
-        )
+        x = kept.reshape(problem.zeros().shape)
+        noise *= problem.rows / jnp.maximum(problem.real(problem.rows - path.size), 1)
+        return Candidate.of(x, state.ended & complete, score=score, noise=noise)
 
     def _free(self, path: _Path, along: Array) -> Array:
         """The free entries and the mean that make up this much of each vector of the basis."""
@@ -187,7 +189,9 @@ class Forward(Search):
         def pull(x: Array) -> Array:
             """Aᴴ(I + δAAᴴ)⁻¹r, by a form that does not divide rounding by a tiny penalty."""
             r, ridge = problem.residual(x), divide(1, ratio, 1)
-            whitened = StoredRidge.of(self.live.A)(r, ridge).x * ridge if stored else 0
+            whitened = (
+                StoredRidge.of(self.live.A, problem.rows)(r, ridge).x * ridge if stored else 0
+            )
             return jnp.where(ratio > 0, whitened, problem.adjoint(r))
 
         slopes = pull(free)

@@ -11,7 +11,7 @@ from ..._core.problem import Problem, column_mask, with_least_squares_derivative
 from ..._linalg.threshold import count
 from ..._support.batching import Pieces, in_pieces
 from ..._support.control import when
-from ..._support.numerics import abs2, all_finite, energy, epsilon
+from ..._support.numerics import abs2, all_finite, energy, epsilon, sqrt
 from ..._support.pytrees import select
 from .elimination import eliminate, faint_and_huge, is_wild, longest_list, shortlist, significance
 from .evidence import Evidence, choice, parts
@@ -38,6 +38,8 @@ class Best(NamedTuple):
     trusted: Array
     settled: Array
     done: Array
+    noise: Array
+    """With no k, the variance that the answer's model gives it."""
 
 
 def given(scaled: Scaled, x0: Array) -> Array:
@@ -53,7 +55,7 @@ def first_best(scaled: Scaled, x0: Array | None) -> Best:
         start = lax.stop_gradient(given(scaled, x0) * scaled.A.scale)
         warm = lax.stop_gradient(energy(problem.residual(start)))
         x, misfit = select(warm < misfit, (start, warm), (x, misfit))
-    return Best(x, problem.real(jnp.inf), misfit, misfit, no, no, no, no)
+    return Best(x, problem.real(jnp.inf), misfit, misfit, no, no, no, no, 0 * misfit)
 
 
 def shown(scaled: Scaled, best: Best) -> Array:
@@ -63,6 +65,16 @@ def shown(scaled: Scaled, best: Best) -> Array:
     fit = lax.stop_gradient(x if problem.has_k else jnp.where(best.fitted, x, 0))
     fit = with_least_squares_derivative(problem, fit, column_mask(fit), 0.0, width)
     return fit if problem.has_k else jnp.where(best.fitted, fit, x)
+
+
+def noise_of(scaled: Scaled, best: Best) -> Array:
+    """The deviation of a measurement, in the caller's units."""
+    problem = scaled.unit
+    if scaled.caller.noise is not None:
+        return scaled.caller.noise
+    spare = jnp.maximum(problem.count - problem.real(count(best.x.ravel() != 0)), 1)
+    variance = jnp.where(best.noise > 0, best.noise, best.misfit / spare)
+    return sqrt(variance) * scaled.size
 
 
 def judge(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best) -> Best:
@@ -78,7 +90,7 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     problem, no, misfit = frozen.unit, jnp.bool_(False), energy(frozen.unit.residual(x))
     sparse = wanted & candidate.settled & is_nearly_sparse(problem, x, misfit)
     run = partial(exact_fit, frozen, x)
-    inexact, level = (no, no, x), significance(problem) * misfit / problem.y.size
+    inexact, level = (no, no, x), significance(problem) * misfit / problem.count
     exact, unique, fit = in_pieces(sparse, run, inexact, matrix=frozen.A.A, pieces=Pieces(4, 32))
     # Huge entries on columns that A hardly sees go, if all together they explain only noise.
     unseen = faint_and_huge(frozen, x, jnp.all(jnp.atleast_2d(abs2(x) < level), axis=0))
@@ -88,11 +100,12 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     score = jnp.where(exact, -1e30 / problem.real(1 + count(column_mask(fit))), candidate.score)
 
     hopeful = wanted & candidate.trusted & ~sparse
-    lead = parts(problem) * problem.y.size  # as if it predicted each measurement e times as well
+    lead = parts(problem) * problem.count  # as if it predicted each measurement e times as well
     done = when(
         hopeful, lambda: score + lead <= jnp.min(Evidence(frozen).of_ridge()), exact & unique
     )
-    new = Best(x * scaled.A.scale, score, misfit, best.bound, exact, no, candidate.settled, done)
+    flags, noise = (exact, no, candidate.settled, done), jnp.where(exact, 0, candidate.noise)
+    new = Best(x * scaled.A.scale, score, misfit * ~exact, best.bound, *flags, noise)
     new = select(wanted & (score <= best.score) & all_finite(x), new, best)
     return new._replace(trusted=best.trusted | (wanted & candidate.trusted))
 
@@ -117,6 +130,11 @@ def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
     trusted = candidate.trusted & (m <= n)
     verify = partial(_looks_like_noise, problem, x, r, misfit)
     done = when((m < n) & (trusted | best.trusted) & fitted & ~exact & ~wild, verify, exact)
+    if (noise := scaled.known_noise) is not None:
+        spare = jnp.maximum(problem.count - problem.real(count(x.ravel() != 0)), 1)
+        # Within three deviations of what that noise leaves.
+        only_noise = misfit <= noise * (spare + 3 * jnp.sqrt(2 * spare / parts(problem)))
+        done = exact | (only_noise & fitted & ~wild & (done | scaled.thorough))
     trusted &= scaled.thorough | done  # until A is examined, a calm run may be luck
     # A fit that has not converged, or is not trimmed, can gain by drifting along dependent columns.
     score = jnp.where(exact, -jnp.inf, jnp.log(misfit) + ~(fitted & (scaled.thorough | ~wild)))
@@ -124,7 +142,8 @@ def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
     margin *= _price_of_swaps(problem, x, best.x) if scaled.thorough else 0
     # The fit on a warm start's support may lose to it by rounding, and is still the answer.
     allowed = misfit <= best.bound + rounding_in_a_fit(misfit) * (jnp.sqrt(best.bound) + rounding)
-    new = Best(x * scaled.A.scale, score, misfit, best.bound, fitted, trusted, best.settled, done)
+    flags = fitted, trusted, best.settled, done
+    new = Best(x * scaled.A.scale, score, misfit, best.bound, *flags, best.noise)
     new = select(allowed & (score + margin <= best.score), new, best)
     # A solver that came to rest vouches for any answer that is better than its own.
     return new._replace(settled=best.settled | (candidate.settled & fitted))
@@ -134,22 +153,22 @@ def _price_of_swaps(problem: Problem, x: Array, other: Array) -> Array:
     """What a search takes from the log of a misfit of noise, by as many swaps as part the two."""
     ours, theirs = (problem.structure.pool(jnp.abs(each)) > 0 for each in (x, other))
     swaps, k = problem.real(count(ours & ~theirs)), problem.real(problem.budget)
-    return (choice(len(ours), swaps) + choice(k, swaps)) / (parts(problem) * problem.y.size)
+    return (choice(len(ours), swaps) + choice(k, swaps)) / (parts(problem) * problem.count)
 
 
 def _looks_like_noise(problem: Problem, x: Array, r: Array, misfit: Array) -> Array:
     """Whether x stands above the residual, which no other unit matches much better than chance."""
-    structure, (m, n) = problem.structure, problem.A.shape
+    structure, m, n = problem.structure, problem.rows, problem.A.shape[1]
     sizes = structure.pool(jnp.ones(x.shape, misfit.dtype))
     inside = structure.pool(abs2(x)) / sizes
     match = structure.pool(abs2(structure.project(problem.adjoint(r)))) / sizes
     # About the most that a residual of noise correlates with any unit, for each of its entries.
     peak = (1 + (math.sqrt(2 * math.log(2 * n)) - 1) * lax.rsqrt(sizes)) ** 2
-    chance = peak * misfit / problem.y.size
+    chance = peak * misfit / problem.count
     left = 1 - problem.real(count(column_mask(x))) / m  # the share of the noise that the fit leaves
     strong = problem.real(count(inside * left > _STRONG * chance))
     # Noise passes this once in some ten thousand fits, so a large batch seldom waits for one.
-    most = -left * misfit * jnp.expm1(-2 * peak / (left * problem.y.size))
+    most = -left * misfit * jnp.expm1(-2 * peak / (left * problem.count))
     # In few rows a missing column hides below that, so it must be a trifle or far below the rest.
     most = jnp.minimum(most, jnp.maximum(misfit / 8, jnp.min(jnp.where(inside > 0, inside, 1)) / 2))
     quiet = jnp.all((inside > 0) | (match < most))

@@ -37,6 +37,9 @@ class Denoised(NamedTuple):
     weights: Weights
     log_likelihood: Array
     """Of z."""
+    variances: Array
+    probability: Array
+    """That each entry is not zero."""
 
 
 def first_weights(problem: Problem) -> Weights:
@@ -45,6 +48,15 @@ def first_weights(problem: Problem) -> Weights:
     weights = np.exp(-0.5 * (np.log(_VARIANCES[1:] * count * problem.channels) / 2) ** 2) + 1e-3
     weights = problem.real(np.r_[1 - count / n, count / n * weights / weights.sum()])
     return Weights(weights, jnp.tile(weights[:, None], len(_LEVELS)))
+
+
+def believe(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
+    """`denoise`, for error bars. A component that is lost in the noise counts as the zero."""
+    level = divide(jnp.sum(noise < 1e6, dtype=noise.dtype), jnp.sum(1 / noise))
+    visible = jax.nn.sigmoid(4 * jnp.log(problem.real(_VARIANCES) / level + 1e-30)).at[0].set(1)
+    visible = visible.at[1].set(1) + 1e-12
+    by_level = _normalised(old.by_level * visible[:, None])
+    return denoise(problem, z, noise, Weights(_normalised(old.common * visible), by_level))
 
 
 def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
@@ -70,17 +82,18 @@ def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
     plain = _normalised(likelihood * old.common[:, None])
     common = _normalised(jnp.sum(plain, axis=1) + 1e-3 * first_weights(problem).common)
     sizes = structure.pool(jnp.ones_like(power))
-    levels, trust = _context(jnp.log1p(structure.pool(power) / (sizes * noise)))
+    levels, trust = _context(jnp.log1p(structure.pool(power / noise) / sizes))
     local = _normalised(likelihood * matmul(old.by_level, levels))
     by_level = _normalised(matmul(local, levels.T) + _BORROWED * common[:, None])
 
     shares = jax.vmap(structure.spread)(trust * local + (1 - trust) * plain)
     shares = shares if z.ndim == 1 else shares[:, None]
     x = jnp.sum(shares * means, axis=0)
-    variance = jnp.sum(shares * (spreads + abs2(means - x[None]))) / z.size
+    terms = shares * (spreads + abs2(means - x[None]))
     prior = trust * matmul(old.by_level, levels) + (1 - trust) * old.common[:, None]
     fit = jnp.sum(peak + jnp.log(jnp.sum(likelihood * prior, axis=0)))
-    return Denoised(x, variance, Weights(common, by_level), fit)
+    each = jnp.sum(terms, axis=0), jnp.broadcast_to(jnp.sum(shares[1:], axis=0), z.shape)
+    return Denoised(x, jnp.sum(terms) / z.size, Weights(common, by_level), fit, *each)
 
 
 def _context(sizes: Array) -> tuple[Array, Array]:

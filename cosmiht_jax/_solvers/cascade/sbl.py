@@ -30,7 +30,7 @@ from .stage import Candidate, Search
 from .units import Scaled
 from .vamp import EXACT
 
-_MOST_WORK = 2**31
+MOST_WORK = 2**31
 """M²N, the cost of an exact round. Beyond it one takes longer than a whole run with probes."""
 _DRAWS, _STEPS = 2, 25
 """Probes, and steps of conjugate gradients from the last round's solution. Twice as many of either
@@ -56,14 +56,14 @@ class SBL(Stage):
 
     strictness: ArrayLike = 3.0
 
-    needs_k = False
+    needs_k, has_posterior = False, True
 
     def takes_a_start(self, problem: Problem) -> bool:
         return False
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         m, n = scaled.unit.A.shape
-        exact = scaled.matrix is not None and min(m, n) ** 2 * n <= _MOST_WORK
+        exact = scaled.matrix is not None and min(m, n) ** 2 * n <= MOST_WORK
         return (_Exact if exact else _Probed)(self, scaled)
 
 
@@ -109,13 +109,17 @@ class _Search(Search):
         problem, no = self.problem, jnp.bool_(False)
         means = jnp.zeros((self.channels + probes, len(variances)), problem.y.dtype)
         zero = problem.real(0)
-        posterior = _Posterior(means, 0 * variances, zero + noise / problem.y.size, zero)
+        level, known = zero + noise / problem.count, self.scaled.known_noise
+        level = level if known is None else jnp.maximum(level, known)
+        posterior = _Posterior(means, 0 * variances, level, zero)
         context = no if self.context is None else self.context.is_telling(problem)
         return _State(posterior, variances, zero, key, context, no, jnp.int32(0), no)
 
     def step(self, old: _State) -> _State:
         problem, structure, new = self.problem, self.problem.structure, self.posterior(old)
         x, noise = new.means[: self.channels], old.posterior.noise
+        if (known := self.scaled.known_noise) is not None:  # by halves, as a learned one falls
+            new = new._replace(noise=jnp.maximum(known, jnp.minimum(new.noise, noise / 2)))
         power = jnp.mean(abs2(structure.project(x)), axis=0)
 
         def pooled(values: Array) -> Array:
@@ -161,7 +165,8 @@ class _Search(Search):
         price = jnp.where(state.context, k / 2, choice(units, k) + PARAMETER * k)
         terms = state.square, self.log_determinant(state), state.posterior.noise
         score = Evidence(self.scaled).gaussian(*terms) + price
-        return Candidate.of(x, state.ended, trusted, jnp.where(state.steps > 0, score, jnp.inf))
+        score = jnp.where(state.steps > 0, score, jnp.inf)
+        return Candidate.of(x, state.ended, trusted, score, noise=state.posterior.noise)
 
 
 class _Exact(_Search):
@@ -179,7 +184,7 @@ class _Exact(_Search):
         return self.first(jnp.full(x.shape[-1], 1 / x.size, x.dtype), 0.01, 0, key)
 
     def posterior(self, old: _State) -> _Posterior:
-        problem, rows, m = self.problem, self.rows, self.problem.A.shape[0]
+        problem, rows, m = self.problem, self.rows, self.problem.rows
         noise, rounding, seen = old.posterior.noise, epsilon(rows.dtype), self.noise_gain > 0
         C = matmul(rows * old.variances, rows.conj().T)
         # The jitter exceeds the rounding in C. A row that depends on others is zero, and gets 1.
@@ -235,15 +240,17 @@ class _Probed(_Search):
         probed = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
         determined = jnp.where(old.context, probed, _spread_out(squares / ridge, jnp.sum(probed)))
         # A noise far below the error in predicting a new row stalls the conjugate gradients.
-        doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / m
+        doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / problem.rows
         least = jnp.maximum(0.005 * doubt, EXACT / problem.y.size)
-        noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), jnp.mean(misfits[-_DRAWS:]), 1))
+        expected = jnp.mean(misfits[-_DRAWS:])  # the draws have noise where y has none
+        expected = jnp.maximum(expected - (m - problem.rows) * noise, 1e-3 * expected)
+        noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), expected, 1))
         return _Posterior(means, determined, jnp.maximum(noise, least), 0 * noise)
 
     def log_determinant(self, state: _State) -> Array:
         """By way of the posterior's precision: its diagonal, and a rest near the identity."""
         problem, state, squares = lax.stop_gradient((self.problem, state, self.context.squares))
-        (m, n), noise = problem.A.shape, state.posterior.noise
+        m, n, noise = problem.rows, problem.A.shape[1], state.posterior.noise
         ridge = noise / state.variances
         scale = lax.rsqrt(squares + ridge)
 

@@ -31,13 +31,21 @@ class Candidate(NamedTuple):
     """With no k, −2·log of the probability of y under that model."""
     listed: Array
     """With a k, whether to take about 2k units, and eliminate down to k."""
+    noise: Array
+    """With no k, its variance under that model."""
 
     @staticmethod
     def of(
-        x: Array, settled: Any, trusted: Any = False, score: Any = 0, listed: bool = False
+        x: Array,
+        settled: Any,
+        trusted: Any = False,
+        score: Any = 0,
+        listed: bool = False,
+        noise: Any = 0,
     ) -> "Candidate":
-        score = lax.stop_gradient(jnp.asarray(score, x.real.dtype))
-        return Candidate(x, jnp.bool_(settled), jnp.bool_(trusted), score, jnp.bool_(listed))
+        score, noise = (jnp.asarray(each, x.real.dtype) for each in (score, noise))
+        flags = jnp.bool_(settled), jnp.bool_(trusted)
+        return Candidate(x, *flags, lax.stop_gradient(score), jnp.bool_(listed), noise)
 
 
 class Search:

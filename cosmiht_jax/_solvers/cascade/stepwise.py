@@ -59,6 +59,9 @@ class Stepwise(Stage):
         # Where it starts is the walk's affair, so both kinds share one program.
         return [Attempt(Stepwise(), 0, BEST if problem.has_k and not self.restart else NOTHING)]
 
+    def uses_noise(self, problem: Problem) -> bool:
+        return not problem.has_k
+
     def takes_a_start(self, problem: Problem) -> bool:
         return problem.has_k
 

@@ -32,7 +32,8 @@ class Scaled:
     @staticmethod
     def of(problem: Problem, thorough: bool) -> "Scaled":
         A, size, caller = problem.shared, norm(problem.y), replace(problem, shared=None)
-        fitting = replace(caller, A=A.A, y=divide(caller.y, size))
+        noise = None if caller.noise is None else divide(caller.noise, size, 1)
+        fitting = replace(caller, A=A.A, y=divide(caller.y, size), noise=noise)
         return Scaled(A, size, caller, fitting, replace(fitting, A=A.unit()), thorough)
 
     @property
@@ -41,7 +42,15 @@ class Scaled:
         if self.A.rounded is None:
             return self.unit
         y = self.unit.y
-        return replace(self.unit, A=Dense(self.A.rounded), y=y.astype(single(y.dtype)))
+        y, rows = y.astype(single(y.dtype)), self.unit.measured
+        rows = None if rows is None else rows.astype(jnp.float32)
+        return replace(self.unit, A=Dense(self.A.rounded), y=y, measured=rows)
+
+    @property
+    def known_noise(self) -> Array | None:
+        """Its variance."""
+        noise = self.unit.noise
+        return None if noise is None else jnp.clip(noise**2, self.unit.least_noise, 1e6)
 
     @property
     def matrix(self) -> Array | None:

@@ -54,7 +54,7 @@ class VAMP(Stage):
     damping: ArrayLike = 0.6
     boldness: ArrayLike = 0.8
 
-    needs_k = False
+    needs_k, has_posterior = False, True
 
     def search(self, scaled: Scaled, loop: Loop) -> Search:
         return (_Counted if scaled.unit.has_k else _Learned)(self, scaled)
@@ -81,18 +81,22 @@ class _Search(Search):
 
     def __init__(self, settings: VAMP, scaled: Scaled) -> None:
         self.scaled, self.problem, self.settings = scaled, scaled.unit, settings
-        self.stored = None if scaled.A.whitening is None else StoredRidge.of(scaled.A)
+        self.known, rows = scaled.known_noise, scaled.unit.rows
+        self.stored = None if scaled.A.whitening is None else StoredRidge.of(scaled.A, rows)
         self.floor = 1e-14 / self.problem.y.size
 
     def first(self, x0: Array | None, key: Array, noise: float, prior: Any) -> _State:
         problem, no, mu = self.problem, jnp.bool_(False), self.problem.real(self.settings.damping)
         guess = problem.zeros() if x0 is None else x0
         size = jnp.maximum(energy(problem.y if x0 is None else problem.residual(x0)), EXACT)
-        variances = size / guess.size, noise * size / problem.y.size
+        variances = size / guess.size, self._noise(noise * size / problem.count)
         return _State(guess, guess, *variances, prior, key, mu, 0 * mu, jnp.int32(0), no, no)
 
+    def _noise(self, learned: Array) -> Array:
+        return learned if self.known is None else self.known
+
     def _ridge(self, key: Array) -> StoredRidge | ProbedRidge:
-        return self.stored or ProbedRidge(self.problem.A, key)
+        return self.stored or ProbedRidge(self.problem.A, key, self.problem.rows)
 
     def measured(self, old: _State, r: Array) -> _State:
         return old
@@ -141,14 +145,14 @@ class _Counted(_Search):
         if self.stored is None:
             return old
         error, noise = self.stored.likeliest(r, jnp.stack([old.error, old.noise]), self.floor)
-        return old._replace(error=error, noise=noise)
+        return old._replace(error=error, noise=self._noise(noise))
 
     def denoise(self, old: _State, fit: Ridged, error: Array, noise: Array) -> tuple[Array, _State]:
         """It ends when two consecutive supports match far above the noise, or the noise stalls."""
-        problem, (m, n), before = self.problem, self.problem.A.shape, old.prior
+        problem, m, n, before = self.problem, self.problem.rows, len(old.x.T), old.prior
         if self.stored is None or self.squares is None:
             leverage = fit.seen / n
-            old = old._replace(error=error + self.floor, noise=noise + self.floor)
+            old = old._replace(error=error + self.floor, noise=self._noise(noise + self.floor))
         else:  # a column that the trusted rows hardly see is noisier than the rest
             leverage = matmul(self.stored.trust(old.noise / old.error), self.squares)
         leverage = jnp.clip(leverage, 1e-6, 1)
@@ -200,9 +204,9 @@ class _Learned(_Search):
         square = problem.channels * (noise * fit.spare / old.noise + error * fit.seen / old.error)
         # Both variances move halfway, in logarithms.
         error = jnp.maximum(sqrt(old.error * error), self.floor)
-        noise = jnp.maximum(sqrt(old.noise * noise), self.floor)
+        noise = self._noise(jnp.maximum(sqrt(old.noise * noise), self.floor))
         z = old.guess + fit.x * (n / fit.seen)
-        blur = error * (n - m + fit.spare if m >= n else n - fit.seen) / fit.seen
+        blur = error * (n - problem.rows + fit.spare if m >= n else n - fit.seen) / fit.seen
         blur = jnp.maximum(blur, old.noise / n)
         found = mixture.denoise(problem, z, blur, old.prior.weights)
         beta = jnp.clip(found.variance / blur, 1e-4, MOST_MOMENTUM)
@@ -231,6 +235,7 @@ class _Learned(_Search):
         """At rest, and only there, the free energy is the evidence (Opper and Winther)."""
         square, error, noise, rest = state.prior.terms
         log_determinant = self.scaled.seen.spectrum.log_determinant(noise, error)
+        log_determinant -= (self.problem.A.shape[0] - self.problem.rows) * jnp.log(noise)
         score = Evidence(self.scaled).gaussian(square, log_determinant, noise) + rest
         (m, n), over = self.problem.A.shape, state.ended | (state.steps >= self.most_steps)
         # Where A is invertible, a mixture can call part of any y noise, so its weights pay.
@@ -243,4 +248,4 @@ class _Learned(_Search):
         match = problem.structure.pool(abs2(ridge(problem.residual(x), problem.real(1e-6)).x))
         quiet = jnp.max(match) <= 2 * significance(problem) * jnp.mean(match)
         trusted = state.settled & over & quiet & self.scaled.seen.incoherent & (m < n)
-        return Candidate.of(x, state.settled & over, trusted, score)
+        return Candidate.of(x, state.settled & over, trusted, score, noise=state.noise)

@@ -14,7 +14,7 @@ from ..._core.result import Status
 from ..._support.control import anywhere, when
 from ..._support.numerics import all_finite, norm
 from ..._support.pytrees import select, zeros_like_result
-from .judge import Best, first_best, given, judge, shown
+from .judge import Best, first_best, given, judge, noise_of, shown
 from .stage import Candidate, Plain, Run
 from .units import Scaled
 
@@ -131,7 +131,8 @@ def outcome(scaled: Scaled, loop: Loop, walk: Walk) -> Progress:
         converged=best.done | (loop.running(progress) & best.settled), diverged=~fits
     )
     status = jnp.where(loop.valid, status, progress.status)
-    return progress._replace(x=jnp.where(fits, x, 0), status=status)
+    noise = noise_of(scaled, best)
+    return progress._replace(x=jnp.where(fits, x, 0), status=status, noise=noise)
 
 
 def _kinds(attempts: Sequence[Attempt]) -> list[list[int]]:
