@@ -102,3 +102,19 @@ def test_the_module_runs_as_a_program():
 def test_it_needs_no_k():
     assert run("solve A.npy y.csv -o x.npy") == 0
     np.testing.assert_allclose(np.load("x.npy"), X, atol=1e-12)
+
+
+def test_weights_an_intercept_and_error_bars(capsys):
+    sigma = np.where(np.arange(30) % 3, 0.01, 1.0)
+    y = A @ X + 4 + sigma * np.random.default_rng(0).standard_normal(30)
+    names = ",".join([*(f"c{j}" for j in range(60)), "y", "w"])
+    np.savetxt("t.csv", np.c_[A, y, sigma**-2], delimiter=",", header=names, comments="")
+    line = "solve t.csv t.csv:y --weights t.csv:w --intercept --names"
+    assert run(f"{line} -k 3 --noise 1 --posterior") == 0
+    out, err = capsys.readouterr()
+    index, value, std, probability = np.loadtxt(out.splitlines(), usecols=range(4)).T
+    assert index.tolist() == [*np.flatnonzero(X), 60] and out.endswith("(intercept)\n")
+    assert np.all(abs(value - [*X[X != 0], 4]) < 4 * std) and std.max() < 0.03
+    assert probability.min() > 0.9 and "'w', which is weights" in err and "noise: 1" in err
+    assert run(f"{line} -k 3 --noise 1 --solver omp") == 2
+    assert "no use for noise" in capsys.readouterr().err

@@ -24,8 +24,10 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def load(path, name="", **hints):
-    array, column = read(Source.parse(f"{path}{name}", "A", 2**30), Hints(**hints))
-    array = interpret(array, column, Hints(**hints)).values if isinstance(array, Grid) else array
+    array, column, _ = read(Source.parse(f"{path}{name}", "A", 2**30), Hints(**hints))
+    array = (
+        interpret(array, column, Hints(**hints), {}).values if isinstance(array, Grid) else array
+    )
     return array.toarray() if scipy.sparse.issparse(array) else array
 
 

@@ -2,11 +2,13 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import cosmiht_jax as cj
 
@@ -50,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-gib", type=float, default=2, metavar="SIZE", help="refuse larger arrays (default: 2)"
     )
+    add = parser.add_argument_group("what you know, and error bars").add_argument
+    add("--weights", metavar="FILE", help="one for each measurement, read as Y is; 0 leaves it out")
+    add("--noise", type=float, metavar="SIGMA", help="the deviation of a measurement of weight 1")
+    add("--intercept", action="store_true", help="fit a constant too, as the last entry of x")
+    add("--posterior", action="store_true", help="print each nonzero's deviation and probability")
     add = parser.add_argument_group("for tables with named columns").add_argument
     names: dict[str, Any] = {
         "type": split_names,
@@ -84,27 +91,29 @@ def run(options: argparse.Namespace) -> int:
     solver = _solver(options)
     limit = options.max_gib * 2**30
     sources = [Source.parse(options.A, "A", limit), Source.parse(options.Y, "y", limit)]
-    _check_outputs(options, [source.path for source in sources])
-    A, y, in_columns, names = read_pair(sources[0], sources[1], _hints(options), _say)
+    third = options.weights and Source.parse(options.weights, "weights", limit)
+    _check_outputs(options, [source.path for source in (*sources, third) if source])
+    A, y, in_columns, names, weights = read_pair(
+        sources[0], sources[1], _hints(options), _say, third or None
+    )
     if options.names and names is None:
         raise ValueError(
             f"The columns of {options.A} have no names. Add a header, or drop --names."
         )
 
+    if options.intercept:
+        join: Any = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
+        A, names = join([A, np.ones((A.shape[0], 1))]), names and [*names, "(intercept)"]
     with jax.enable_x64(True):
-        settings = {"solver": solver, "max_iterations": options.max_iterations}
-        if options.k == "auto":
-            k_max = max(min(A.shape[0] // 2, A.shape[1], 100), 1)
-            k_max = k_max if options.k_max is None else options.k_max
-            result = jax.device_get(cj.select_k(A, y, k_max, **settings))
-            if np.max(result.k) == k_max < A.shape[1]:
-                _say(f"k reached its limit of {k_max}. Try a larger --k-max.")
-        else:
-            result = jax.device_get(cj.solve(A, y, options.k, **settings))
+        result = jax.device_get(_solved(options, A, y, solver, weights))
 
     x = np.asarray(result.x)
+    weighted = y if weights is None else y * np.sqrt(weights)
     for status, residual, own_x, own_y in zip(
-        np.ravel(result.status), np.ravel(result.residual_norm), *np.atleast_2d(x, y), strict=True
+        np.ravel(result.status),
+        np.ravel(result.residual_norm),
+        *np.atleast_2d(x, weighted),
+        strict=True,
     ):
         share = residual / (np.hypot.reduce(np.abs(own_y)) or 1)
         found = f"{np.count_nonzero(own_x)} nonzeros, residual {residual:.3g} ({share:.3g} of |y|)"
@@ -114,8 +123,26 @@ def run(options: argparse.Namespace) -> int:
         return 1
     if options.plot:
         _plot(options.plot, x.T, y.T - A @ x.T)
-    _deliver(options, x, in_columns, names if options.names else None)
+    bars = [result.posterior.std, result.posterior.probability] if options.posterior else []
+    if bars:
+        _say("noise: " + ", ".join(f"{level:.3g}" for level in np.ravel(result.posterior.noise)))
+    _deliver(options, [x, *bars], in_columns, names if options.names else None)
     return 0
+
+
+def _solved(options: argparse.Namespace, A: Any, y: np.ndarray, solver: Any, weights: Any) -> Any:
+    settings = {"solver": solver, "max_iterations": options.max_iterations, "noise": options.noise}
+    settings |= {"weights": weights, "keep": [-1] if options.intercept else None}
+    if options.k != "auto":
+        return cj.solve(A, y, options.k, posterior=options.posterior, **settings)
+    n = A.shape[1] - options.intercept
+    k_max = max(min(A.shape[0] // 2, n, 100), 1) if options.k_max is None else options.k_max
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "select_k chose k_max")  # its cure is no flag
+        chosen = cj.select_k(A, y, k_max, **settings)
+    if np.max(chosen.k) == k_max < n:
+        _say(f"k reached its limit of {k_max}. Try a larger --k-max.")
+    return chosen
 
 
 def _hints(options: argparse.Namespace) -> Hints:
@@ -126,14 +153,15 @@ def _hints(options: argparse.Namespace) -> Hints:
 
 
 def _deliver(
-    options: argparse.Namespace, x: np.ndarray, in_columns: bool, names: list[str] | None
+    options: argparse.Namespace, arrays: list[np.ndarray], in_columns: bool, names: list[str] | None
 ) -> None:
     to_table = options.output and options.output.suffix.lower() == ".csv"
-    x = x.T if in_columns or (names and to_table) else x
+    in_columns = in_columns or bool(names and to_table)
+    x, *bars = (each.T if in_columns else each for each in arrays)
     if options.output:
         write(options.output, x, names)
-    if not options.output or (names and not to_table):
-        print_nonzeros(x, names, axis=0 if in_columns else -1)
+    if bars or not options.output or (names and not to_table):
+        print_nonzeros(x, names, 0 if in_columns else -1, *bars)
 
 
 def _say(message: str) -> None:
@@ -147,6 +175,8 @@ def _solver(options: argparse.Namespace) -> cj.Solver:
         raise ValueError("--solver lasso and --penalty go together. Pass both, or neither.")
     if options.k_max is not None and options.k != "auto":
         raise ValueError("--k-max is for -k auto. Pass that, or drop --k-max.")
+    if options.posterior and options.k == "auto":
+        raise ValueError("--posterior does not go with -k auto. Give the k that it finds, or none.")
     if options.k is None and kind.needs_k:
         raise ValueError(f"-k is missing, which {options.solver} needs. Pass it, or drop --solver.")
     return kind(options.penalty) if kind is cj.Lasso else kind()

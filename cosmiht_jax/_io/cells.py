@@ -15,7 +15,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-COMMENT = re.compile(r"\s*(?:%|//|#(?![A-Z/0]{3,}[!?]|N/A))")  # but not #N/A or #DIV/0!
+UNCALCULATED = "#UNCALCULATED!"
+_ERROR = (
+    r"#[¡¿]?[^\W\d_a-z][^\sa-z,;|]*[!?]|#\w/\w\b|Err:\d{3}"
+    r"|#(?:NV|BRAK|YOK|HIÁNYZIK|NEDOSTUPNÝ|NENÍ_K_DISPOZICI|GETTING_DATA)\b"
+)
+"""A spreadsheet's error in any language: #DIV/0!, #¿NOMBRE?, #N/A, and the few that end plainly."""
+COMMENT = re.compile(rf"\s*(?!{_ERROR})(?:%|//|#)")
+_REMARK = re.compile(rf"(?<=[\d.)ij]) *(?!{_ERROR})(?:#(?!\d)|(?<= )(?:%|//)(?= *[^\W\d]))")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[,']\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[.']\d{3})+(?:,\d*)?"),
@@ -24,7 +31,7 @@ _SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019
 _SPELLINGS |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _TRUTHS: dict[str, float] = dict.fromkeys(("true", "wahr", "vrai"), 1.0)
 _TRUTHS |= dict.fromkeys(("false", "falsch", "faux"), 0.0)
-_MISSING = {"na", "n/a", "#n/a", "null", "none", "-", "?"}
+_MISSING = {"na", "n/a", "null", "none", "-", "?"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _FIRST_BLOCK, _BLOCK, _LEAST_LINES = 2**16, 2**22, 12
 """The first block is read cell by cell, to learn the layout. Later ones feed two threads."""
@@ -33,6 +40,7 @@ _FIRST_BLOCK, _BLOCK, _LEAST_LINES = 2**16, 2**22, 12
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    has_remark: bool = False
 
 
 class Misread(Exception):
@@ -79,19 +87,34 @@ def normalised(text: str) -> str:
     return re.sub(r"(?<=\d)[\u00a0\u202f](?=\d{3})", "'", text).translate(_SPELLINGS)
 
 
-def split(lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
-    """The rows that are neither blank nor comments. A space stands for any run of white space."""
-    lines = ["" if COMMENT.match(line) else line for line in lines]
+def split(lines: list[str], delimiter: str, first: int = 1, marked: bool = False) -> list[Row]:
+    """The rows that are not blank, nor comments unless `marked`. A space is any white space."""
+    lines = ["" if not marked and COMMENT.match(line) else line for line in lines]
     if delimiter == " ":
         # "1 + 2i" is one cell, but "1 +2i" is two.
         lines = [re.sub(r" ([+-]) (?=\S+[ij]\b)", r"\1", " ".join(line.split())) for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = (Row(reader.line_num + first - 1, [c.strip() for c in cells]) for cells in reader)
+    bare = [_without_remark(line, delimiter) for line in lines]
+    reader = csv.reader(bare, delimiter=delimiter, skipinitialspace=True)
+    rows = (
+        Row((i := reader.line_num - 1) + first, [c.strip() for c in cells], bare[i] != lines[i])
+        for cells in reader
+    )
     return [row for row in rows if any(row.cells)]
+
+
+def _without_remark(line: str, delimiter: str) -> str:
+    """A remark follows a number. Where the row goes on after it, it was part of a cell."""
+    if not (("#" in line or "%" in line or "//" in line) and (mark := _REMARK.search(line))):
+        return line
+    before, after = line[: mark.start()], line[mark.end() :].split(delimiter)[1:]
+    goes_on = delimiter != " " and any(is_number(cell.strip()) for cell in after)
+    return before if is_number(before.rpartition(delimiter)[2].strip()) and not goes_on else line
 
 
 def number(cell: str, decimal: str) -> float | complex | None:
     """The value of a cell with this decimal mark, or `None`."""
+    if owed := cell[:1] == "(" and re.fullmatch(r"\( *([\d.,']+) *\)", cell):  # an accountant's
+        return (value := number(owed[1], decimal)) and -value
     other = "," if decimal == "." else "."
     if other in cell or "'" in cell:
         if not _GROUPED[decimal].fullmatch(cell):
@@ -122,7 +145,7 @@ def is_whole(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]", cell))
+    return cell.lower() in _MISSING or bool(re.fullmatch(f"{_ERROR}|##+", cell))
 
 
 def is_word(cell: str) -> bool:

@@ -6,12 +6,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from .cells import COMMENT, Misread, Row, is_number, normalised, number
+from .cells import COMMENT, UNCALCULATED, Misread, Row, is_number, normalised, number
 from .layout import SAMPLE, Layout, filled_width
-from .names import is_summary, is_total
+from .names import is_notes, is_summary, is_total
 from .source import Hints, Source
 
 _TEXT = np.dtypes.StringDType()
+_REMARKS = "remarks at the ends of rows"
 
 
 class Grid:
@@ -46,7 +47,12 @@ class Grid:
 
     def add_rows(self, rows: list[Row]) -> None:
         width, kept = self.layout.width, []
+        optional = [""] * is_notes((self.layout.names or [""])[-1])
         for row in rows:
+            remark = filled_width(row) > width and COMMENT.match(row.cells[width])
+            if (remark or row.has_remark) and _REMARKS not in self.notes:
+                self.notes.append(_REMARKS)
+            row = Row(row.line, row.cells[:width] if remark else row.cells + optional)
             ends = (next(filter(None, row.cells)), row.cells[filled_width(row) - 1])
             if self.last_line and row.line > self.last_line + 1:
                 self.gap = self.gap or self.last_line + 1
@@ -114,7 +120,9 @@ class Grid:
         if j not in self.faults and (bad := np.isnan(values)).any():
             cell, line = cells[i := int(np.argmax(bad))], lines[i]
             problem = "the cell is empty. Fill it in, with 0 if that is meant."
-            if cell:
+            if cell == UNCALCULATED:
+                problem = "this formula was never calculated. Save the file from a spreadsheet."
+            elif cell:
                 mark = f" with {self.decimal or '.'!r} as decimal mark" * is_number(cell)
                 problem = f"{cell[:40]!r} is not a finite number{mark}. Correct it."
             self.faults[j] = (line, Misread(Row(line, []), j, problem))

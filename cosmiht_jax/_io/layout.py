@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from .cells import Misread, Row, from_text, is_missing, is_number, is_whole, is_word
-from .names import is_index, is_unit, split_names
+from .names import is_index, is_notes, is_unit, respelled, split_names
 from .source import FileError, Hints, Source
 
 SAMPLE = 50
@@ -23,8 +23,9 @@ class Layout(NamedTuple):
     def telling(self, source: Source, hints: Hints) -> list[list[int]]:
         """The columns whose cells show the decimal mark: first the picked, then any."""
         names, words = self.names or [""] * self.width, set(self.words)
-        picked = {*split_names(source.name, names), *hints.columns}
-        numeric = [j for j in range(self.width) if j not in words and names[j] not in hints.drop]
+        picked = {*split_names(source.name, names), *respelled(hints.columns, names)}
+        drop = respelled(hints.drop, names)
+        numeric = [j for j in range(self.width) if j not in words and names[j] not in drop]
         return [[j for j in numeric if names[j] in picked], numeric]
 
 
@@ -32,7 +33,12 @@ def find_layout(source: Source, rows: list[Row], hints: Hints) -> tuple[Layout, 
     """What the first rows of a table show, and those of them that hold numbers."""
     asked = {source.name or "", *split_names(source.name), *hints.columns, *hints.drop} - {""}
     start = _first_data(source, rows)
-    notes, body = [], rows[start:]
+    notes, start = [], start + (start > 0 and _are_units(rows[start], rows[start + 1 :]))
+    units = start > 1 and _are_units(rows[start - 1], rows[start:])
+    if units and _names(*rows[start - 2 : start]) and not asked & set(rows[start - 1].cells):
+        notes.append(f"row {rows[start - 1].line}, of units")
+        rows, start = rows[: start - 1] + rows[start:], start - 1
+    body = rows[start:]
     headed = start > 0 and filled_width(rows[start - 1]) == filled_width(body[0]) > 1
     if not headed and body[1:] and _is_numeric_header(body[0], body[1:], hints, asked):
         start, body = start + 1, body[1:]
@@ -51,7 +57,8 @@ def find_layout(source: Source, rows: list[Row], hints: Hints) -> tuple[Layout, 
         corner = [row.cells[0] for row in body]
         labels = all(map(is_word, corner)) or all(map(str.isdecimal, corner))
         cornerless = len(header.cells) == width - 1 and labels and not is_data(header)
-        width = max(width, min(len(names), len(body[0].cells)))
+        width = max(width, min(len(names), len(body[0].cells) + is_notes(names[-1])))
+        cornerless &= not is_notes(names[-1]) or len(names) < longest
         names = [""] * cornerless + names
         names = names + [""] * (width - len(names)) if len(names) <= width else None
 
@@ -60,6 +67,22 @@ def find_layout(source: Source, rows: list[Row], hints: Hints) -> tuple[Layout, 
     words = [j for j, cells in enumerate(columns) if _is_text(cells)]
     fractional = [j for j, cells in enumerate(columns[:SAMPLE]) if not any(map(is_whole, cells))]
     return Layout(width, names, words, fractional, notes), body
+
+
+def _are_units(row: Row, below: list[Row]) -> bool:
+    """Some may look like values: a dash or a 1 stands for no unit."""
+    pairs = zip(row.cells, below[0].cells if below else (), strict=False)
+    cells = [cell for cell, under in pairs if is_number(under)]
+    if any(map(is_number, cells)):
+        return all(map(is_unit, cells)) and any(map(is_word, cells))
+    known = sum(map(is_unit, filter(None, cells)))
+    return known > 0 and all(is_unit(cell) or not is_missing(cell) for cell in cells)
+
+
+def _names(row: Row, units: Row) -> bool:
+    return filled_width(row) >= max(
+        filled_width(units), len(units.cells) - 1, 1 + is_number(row.cells[0])
+    )
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -103,9 +126,10 @@ def _first_data(source: Source, rows: list[Row]) -> int:
 
 def _header(above: list[Row], width: int, asked: set[str]) -> Row | None:
     """The row with the names that were asked for, or the last full one that is not of units."""
-    for row in above:
-        if asked & set(map(from_text, row.cells)):
-            return row
+    for spelled in (str, str.casefold):
+        for row in above:
+            if set(map(spelled, asked)) & {spelled(from_text(cell)) for cell in row.cells}:
+                return row
     full = [row for row in above if filled_width(row) >= max(width - 1, 1)]
     full = [row for row in full if not re.match("sep=", row.cells[0])]
     named = [row for row in full if not all(map(is_unit, row.cells[1:] or row.cells))]
@@ -114,7 +138,7 @@ def _header(above: list[Row], width: int, asked: set[str]) -> Row | None:
 
 def _is_numeric_header(row: Row, below: list[Row], hints: Hints, asked: set[str]) -> bool:
     cells, under = row.cells[: filled_width(row)], below[0].cells
-    numbers = [cell for cell in cells if is_number(cell)]
+    numbers = [cell.strip("()") for cell in cells if is_number(cell)]
     # A word above a number is a name, unless it is a slip in a row of data.
     words = {c for c, b in zip(cells, under, strict=False) if is_word(c) and is_number(b)}
     if words & asked or (words and numbers[:1] == ["0"] and counts(numbers)):

@@ -4,14 +4,13 @@ What the file makes plain is dropped, and reported. For the rest, the user is as
 """
 
 import shlex
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .cells import Misread, Row
 from .grid import Grid
-from .names import is_index, is_summary, is_time, is_unnamed, split_names
+from .names import is_index, is_notes, is_summary, is_time, is_unnamed, respelled, split_names
 from .source import FileError, Hints, listed
 
 _EVEN = 5
@@ -32,8 +31,8 @@ class Contents(NamedTuple):
     dropped: tuple[str, ...] = ()
 
 
-def interpret(grid: Grid, pick: str | None, hints: Hints, target: Collection[str] = ()) -> Contents:
-    """The data in the grid, or in the columns that `pick` names. `target` names those of y."""
+def interpret(grid: Grid, pick: str | None, hints: Hints, target: dict[str, str]) -> Contents:
+    """The data in the grid, or in the columns that `pick` names. `target` has others' roles."""
     try:
         return _Table(grid, hints).contents(pick, target)
     except Misread as error:
@@ -51,20 +50,24 @@ def is_distinct(values: np.ndarray) -> bool:
 
 class _Table:
     def __init__(self, grid: Grid, hints: Hints) -> None:
-        self.grid, self.hints, self.values = grid, hints, grid.values
+        self.grid, self.values = grid, grid.values
         self.names = grid.layout.names or [""] * grid.layout.width
+        drop, keep, columns = (
+            tuple(respelled(asked, self.names)) for asked in (hints.drop, hints.keep, hints.columns)
+        )
+        self.hints = hints._replace(drop=drop, keep=keep, columns=columns)
         self.words = set(grid.layout.words)
         # A margin is empty and has no name. A gap between two columns of numbers is an error.
         filled = [j for j, name in enumerate(self.names) if grid.filled[j] or name]
         self.columns = list(range(filled[0], filled[-1] + 1))
 
-    def contents(self, pick: str | None, target: Collection[str]) -> Contents:
+    def contents(self, pick: str | None, target: dict[str, str]) -> Contents:
         grid, hints, names = self.grid, self.hints, self.names
         picked = [self._place(name) for name in split_names(pick, names) or hints.columns]
         dropped, labels, data = list(grid.notes), [], []
         for j in picked or self.columns:
             if names[j] and names[j] in target:
-                dropped.append(f"column {names[j]!r}, which is y")
+                dropped.append(f"column {names[j]!r}, which is {target[names[j]]}")
             elif names[j] and names[j] in hints.drop:
                 dropped.append(f"column {names[j]!r}")
             elif not picked and (meaning := self._meaning(j, not data, asks=True)):
@@ -116,7 +119,11 @@ class _Table:
         name, hints, last = self.names[j], self.hints, j == self.columns[-1]
         if (name and name in hints.keep) or (leading and last):
             return None
+        if is_notes(name) and 2 * np.isnan(self.values[:, j]).sum() > len(self.values):
+            return "of notes"
         if j in self.words:
+            if j != self.columns[0] and 2 * np.sum(self._cells(j) == "") > len(self.values):
+                return "of notes"
             if j == self.columns[0] or (name and is_index(name)) or is_distinct(self._cells(j)):
                 return "of labels"
             if asks:

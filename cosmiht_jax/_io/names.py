@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 _UNNAMED = re.compile(r"|unnamed: ?\d+([._].*)?|\.\.\.\d+|level_\d+|__index_level_\d+__")
 _INDEX = re.compile(
@@ -15,7 +15,11 @@ _TIME = re.compile(
 )
 _TOTAL = re.compile(r"((grand|sub)[ _-]?)?totals?|summe|gesamt")
 _SUMMARY = re.compile(r"sum|all|mean|average|avg|median|std|stdev")
-_UNIT = re.compile(r"|-|%|[(\[].*[)\]]|°?[CF]|[kmµunG]?(s|m|g|V|Hz|Pa|W)(/\w+)?")
+_NOTES = re.compile(
+    r"(.*[ _])?(notes?|comments?|remarks?|memo|description|bemerkung(en)?|kommentar)"
+)
+_MEASURE = r"[kmcµμunpdhMG]?(s|m|g|V|A|Hz|Pa|W|J|N|K|[lL]|mol|bar|rad|h|min)\^?-?[\d²³]?"
+_UNIT = re.compile(rf"|-|1|%|[(\[].*[)\]]|°?[CF]|deg|ppm|dB|a\.u\.|({_MEASURE}|1(?=/))(/\w+)?")
 
 
 def is_unnamed(name: str) -> bool:
@@ -41,12 +45,22 @@ def is_summary(name: str) -> bool:
     return is_total(name) or bool(_SUMMARY.fullmatch(name.lower().rstrip(": ")))
 
 
+def is_notes(name: str) -> bool:
+    return bool(_NOTES.fullmatch(name.lower()))
+
+
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell))
 
 
+def respelled(asked: Iterable[str], known: Collection[str]) -> list[str]:
+    """Each name as the file has it, where only one differs from it in letter case alone."""
+    alike = ([n for n in known if n.casefold() == name.casefold()] + [name] for name in asked)
+    return [names[0] if len(names) == 2 else names[-1] for names in alike]
+
+
 def split_names(text: str | None, known: Collection[str] = ()) -> list[str]:
     """A list with commas, unless the whole of it is a name."""
-    if not text or text in known:
+    if not text or (text := respelled([text], known)[0]) in known:
         return [text] if text else []
-    return [name.strip() for name in next(csv.reader([text]))]
+    return respelled((name.strip() for name in next(csv.reader([text]))), known)

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from .source import FileError, Source
+from .source import FileError, Source, Variable
 
 
 def read_npy(source: Source) -> np.ndarray:
@@ -25,7 +25,7 @@ def read_npz(source: Source) -> Any:
                 return _array(source, file)
 
         if source.name or not {"format", "shape", "data"} <= set(names):
-            return member(source.choose(names))
+            return Variable(name := source.choose(names), member(name))
         source.allow_bytes(sum(info.file_size for info in archive.infolist()))
         parts = {name: member(name) for name in names if name != "format"}
         source.allow_sparse(parts["shape"].tolist())

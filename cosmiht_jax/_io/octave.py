@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .plain import plain_numbers
-from .source import FileError, Source
+from .source import FileError, Source, Variable
 
 SIGNATURE = re.compile(rb"^[#%] name: .*\r?\n[#%] type: ", re.MULTILINE)
 _KEYWORD = re.compile(rb"[#%] (\w+): *(.*?)\s*$")
@@ -23,10 +23,13 @@ class _Variable(NamedTuple):
     """The start and end in the file of each run of lines between the keywords."""
 
 
-def read_octave(source: Source) -> Any:
+def read_octave(source: Source) -> Variable:
     variables = iter(_variables(source))
     found = dict(pair for variable in variables for pair in _flattened(variable, variables, ""))
-    keywords, spans = found[source.choose(found)]
+    return Variable(name := source.choose(found), _values(source, *found[name]))
+
+
+def _values(source: Source, keywords: dict[str, str], spans: list[list[int]]) -> Any:
     kind = keywords["type"].split()
     shape = (int(keywords.get("rows", 1)), int(keywords.get("columns", 1)))
     if "sparse" in kind or "diagonal" in kind:
@@ -86,8 +89,9 @@ def _flattened(
     if kind.endswith("struct"):
         for _ in range(int(keywords["length"])):
             yield from _flattened(next(later), later, f"{name}.")
-    elif kind == "cell":
-        for _ in range(int(keywords.get("rows", 0)) * int(keywords.get("columns", 0))):
+    elif kind in ("cell", "function handle", "class"):  # what these hold are no variables
+        cells = int(keywords.get("rows", 0)) * int(keywords.get("columns", 0))
+        for _ in range(int(keywords.get("length", cells))):
             list(_flattened(next(later), later, ""))
     elif _NUMERIC.fullmatch(kind) and keywords["name"].isidentifier():
         yield name, variable

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .grid import Grid
 from .meaning import Contents, Label, interpret, is_count, is_distinct
-from .names import is_unnamed, split_names
+from .names import is_unnamed, respelled, split_names
 from .reading import Stored, read
 from .source import FileError, Hints, Source, listed
 
@@ -21,48 +21,89 @@ class Pair(NamedTuple):
     """Whether the file had several signals as columns."""
     names: list[str] | None
     """Of the columns of A."""
+    weights: np.ndarray | None = None
 
 
-def read_pair(first: Source, second: Source, hints: Hints, report: Callable[[str], None]) -> Pair:
-    """Read both files, and `report` what was taken from each."""
-    same = first.path.samefile(second.path)
-    asked = split_names(second.name and second.name.rpartition(":")[2]) if same else []
+def read_pair(
+    first: Source,
+    second: Source,
+    hints: Hints,
+    report: Callable[[str], None],
+    third: Source | None = None,
+) -> Pair:
+    """Read A, y and any weights, and `report` what was taken from each file."""
+    others = [second] if third is None else [second, third]
+    asked = [n for other in others if first.path.samefile(other.path) for n in _columns(other)]
     A_file = read(first, hints._replace(drop=(*hints.drop, *asked)))
     grid = A_file.data if isinstance(A_file.data, Grid) else None
     if grid and grid.decimal == ",":
         hints = hints._replace(decimal=",")
-    y_hints, y_file, target = hints._replace(columns=()), None, []
-    if grid and same:
-        y_file = read(second, y_hints) if grid.sheet else Stored(grid, second.name)
-        if y_file.data.sheet == grid.sheet:
-            target = _target(second, y_file.column, grid)
-            y_file = y_file._replace(data=grid)
+    y_hints, files, targets = hints._replace(columns=()), {}, {}
+    for other in others:
+        if grid and first.path.samefile(other.path):
+            file = read(other, y_hints) if grid.sheet else Stored(grid, other.name)
+            if file.data.sheet == grid.sheet:
+                targets |= dict.fromkeys(_target(other, file.column, grid), other.role)
+                file = file._replace(data=grid)
+            files[other] = file
 
-    A = _contents(first, A_file, hints, target)
+    A = _contents(first, A_file, hints, targets)
     if A.values.ndim != 2 or 0 in A.values.shape:
-        raise FileError(f"{first.path} has shape {A.values.shape}. A must be a non-empty matrix.")
-    y_hints = y_hints._replace(length=A.values.shape[0])
+        cure = "A must be a non-empty matrix."
+        raise FileError(f"{_origin(first, A_file)} has shape {A.values.shape}. {cure}")
+    y_hints, found = y_hints._replace(length=A.values.shape[0]), []
     try:
-        y_file = y_file or read(second, y_hints)
-        y = _contents(second, y_file, y_hints, ())
-        _check_names(hints, [A_file, y_file])
-        if scipy.sparse.issparse(y.values):
-            second.allow(int(np.prod(y.values.shape, dtype=float)))
-            y = y._replace(values=y.values.toarray())
-        A = _without_copies_of(y, A)
+        for other in others:
+            files[other] = file = files.get(other) or read(other, y_hints)
+            beside = third and other is second and second.path.samefile(third.path)
+            y = _contents(
+                other,
+                file,
+                y_hints,
+                dict.fromkeys(_columns(third), "weights") if third and beside else {},
+            )
+            if first.path.samefile(other.path) and _are_equal(A.values, y.values):
+                raise FileError(
+                    f"{_origin(other, file)} would be both A and {other.role}. "
+                    f"Name each, as {other.path}:NAME."
+                )
+            if scipy.sparse.issparse(y.values):
+                other.allow(int(np.prod(y.values.shape, dtype=float)))
+                y = y._replace(values=y.values.toarray())
+            A = _without_copies_of(y, A, other.role)
+            found.append(y)
+        _check_names(hints, [A_file, *files.values()])
     finally:
-        report(_described("A", first, A))
-    report(_described("y", second, y))
+        report(_described(first, A_file, A))
+    arrays = []
+    for other, y in zip(others, found, strict=True):
+        report(_described(other, files[other], y))
+        arrays.append(_as_signals(first, other, A, y, hints, report))
 
-    signals, transposed = _as_signals(first, second, A, y, hints, report)
+    signals, transposed = arrays[0]
     second.allow(len(np.atleast_2d(signals)) * A.values.shape[1])  # for x
-    return Pair(A.values, signals, transposed and signals.ndim == 2, A.names)
+    weights = arrays[1][0] if third else None
+    return Pair(A.values, signals, transposed and signals.ndim == 2, A.names, weights)
+
+
+def _columns(source: Source) -> list[str]:
+    return split_names(source.name and source.name.rpartition(":")[2])
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    """By value, since links give one variable several names."""
+    return (
+        a.shape == b.shape
+        and scipy.sparse.issparse(a) == scipy.sparse.issparse(b)
+        and not (a != b).sum()
+    )
 
 
 def _target(source: Source, column: str | None, grid: Grid) -> list[str]:
     if not column and grid.layout.names:
         raise FileError(
-            f"{source.path} is given as both A and y. Name y's column, as {source.path}:NAME."
+            f"{source.path} is given as both A and {source.role}. "
+            f"Name {source.role}'s column, as {source.path}:NAME."
         )
     return split_names(column, grid.layout.names or ())
 
@@ -79,12 +120,12 @@ def _check_names(hints: Hints, files: list[Stored]) -> None:
     grids = [file.data for file in files if isinstance(file.data, Grid)]
     known = dict.fromkeys(name for grid in grids for name in grid.layout.names or () if name)
     for flag, names in (("--drop", hints.drop), ("--keep", hints.keep)):
-        if unknown := [name for name in names if name not in known]:
+        if unknown := [name for name in respelled(names, known) if name not in known]:
             cure = f"The names are: {listed(known)}." if known else "Neither file has a header."
             raise FileError(f"{flag}: no column is named {unknown[0]!r}. {cure}")
 
 
-def _without_copies_of(y: Contents, A: Contents) -> Contents:
+def _without_copies_of(y: Contents, A: Contents, role: str) -> Contents:
     """y may have been saved a second time, from the table that A still is."""
     if not (A.names and y.names) or len(y.values) != len(A.values) or A.names == y.names:
         return A
@@ -100,16 +141,20 @@ def _without_copies_of(y: Contents, A: Contents) -> Contents:
     return A._replace(
         values=np.delete(A.values, copies, axis=1),
         names=[name for j, name in enumerate(A.names) if j not in copies],
-        dropped=(*A.dropped, *(f"column {A.names[j]!r}, which is y" for j in copies)),
+        dropped=(*A.dropped, *(f"column {A.names[j]!r}, which is {role}" for j in copies)),
     )
 
 
-def _described(role: str, source: Source, found: Contents) -> str:
+def _origin(source: Source, file: Stored) -> str:
+    sheet = file.data.sheet if isinstance(file.data, Grid) else None
+    return ":".join(filter(None, (str(source.path), sheet, file.variable or file.column)))
+
+
+def _described(source: Source, file: Stored, found: Contents) -> str:
     shape = " x ".join(map(str, found.values.shape)) or "one number"
     kind = " sparse" * scipy.sparse.issparse(found.values)
-    origin = f"{source.path}:{source.name}" if source.name else source.path
     dropped = f"; dropped {'; '.join(found.dropped)}" if found.dropped else ""
-    return f"{role}: {shape}{kind} from {origin}{dropped}"
+    return f"{source.role}: {shape}{kind} from {_origin(source, file)}{dropped}"
 
 
 def _as_signals(
@@ -129,7 +174,7 @@ def _as_signals(
         pair = _common(A.labels, y.labels)
     order = slice(None) if pair is None else _order(first, second, *pair)
     if isinstance(order, np.ndarray):
-        report("The rows of y were put in the order of A's labels.")
+        report(f"The rows of {second.role} were put in the order of A's labels.")
 
     if values.size == m == max(values.shape, default=1):
         return values.reshape(m)[order], False

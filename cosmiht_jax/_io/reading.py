@@ -16,7 +16,7 @@ from .matlab import read_matlab
 from .matrix_market import read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .octave import SIGNATURE, read_octave
-from .source import FileError, Hints, Source
+from .source import FileError, Hints, Source, Variable
 from .text import read_text
 
 _BY_SUFFIX: dict[str, Callable[[Source], Any]] = {
@@ -49,6 +49,7 @@ class Stored(NamedTuple):
     data: Any
     column: str | None = None
     """The user's pick from a table."""
+    variable: str | None = None
 
 
 def read(source: Source, hints: Hints) -> Stored:
@@ -71,7 +72,7 @@ def read(source: Source, hints: Hints) -> Stored:
     array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     if not np.all(np.isfinite(array.data if scipy.sparse.issparse(array) else array)):
         raise FileError(f"{source.path} contains NaN or infinity. Replace those entries.")
-    return Stored(array)
+    return stored._replace(data=array)
 
 
 def _read(source: Source, hints: Hints) -> Stored:
@@ -96,4 +97,7 @@ def _read(source: Source, hints: Hints) -> Stored:
         reader = read_octave
     elif reader is read_matlab and re.fullmatch(rb"[-+.\deE\s]+", start[:64]):  # from save -ascii
         reader = None
-    return Stored(reader(source)) if reader else Stored(read_text(source, hints), source.name)
+    if not reader:
+        return Stored(read_text(source, hints), source.name)
+    found = reader(source)
+    return Stored(found.values, None, found.name) if isinstance(found, Variable) else Stored(found)

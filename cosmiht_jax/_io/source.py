@@ -30,6 +30,11 @@ class Hints(NamedTuple):
     """The length of y, once A is known."""
 
 
+class Variable(NamedTuple):
+    name: str
+    values: Any
+
+
 class Source(NamedTuple):
     path: Path
     """As the user named it."""
@@ -37,7 +42,7 @@ class Source(NamedTuple):
     """Where its bytes are: a temporary file, if it was compressed."""
     name: str | None
     role: str
-    """"A" or "y": the variable to take if the file has several and none is named."""
+    """"A", "y" or "weights": the variable to take if the file has several and none is named."""
     most_bytes: float
 
     @staticmethod

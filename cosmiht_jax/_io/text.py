@@ -15,9 +15,10 @@ import numpy as np
 
 from .cells import COMMENT, Misread, Row, blocks, is_number, normalised, number, split
 from .grid import Grid
-from .layout import SAMPLE, Layout, find_layout, is_data
+from .layout import SAMPLE, Layout, filled_width, find_layout, is_data
+from .names import is_index
 from .plain import plain_rows
-from .source import FileError, Hints, Source
+from .source import FileError, Hints, Source, listed
 
 T = TypeVar("T")
 
@@ -30,17 +31,32 @@ def read_text(source: Source, hints: Hints) -> Grid:
     source.allow_bytes(source.stored.stat().st_size)
     with contextlib.closing(blocks(source.stored)) as texts:  # pyright: ignore[reportArgumentType]
         lines = _lines(source, next(texts, "\n"))
-        delimiter = _find_delimiter(lines, hints)
-        layout, body = find_layout(source, split(lines, delimiter), hints)
-        layout = _with_commented_header(layout, lines[: body[0].line - 1], delimiter)
-        grid, line = Grid(source, layout, None, hints), len(lines) + 1
+        try:
+            delimiter = _find_delimiter(lines, hints, False)
+            layout, body = find_layout(source, split(lines, delimiter), hints)
+        except FileError:  # every label may start like a comment
+            delimiter = _find_delimiter(lines, hints, True)
+            layout, body = find_layout(source, split(lines, delimiter, marked=True), hints)
+            if 0 not in layout.words or not body[0].cells[0].strip("#%/"):
+                raise
+        top = body[0].line - 1
+        while top and _is_row(lines[top - 1], layout, delimiter, at_top=True):
+            top -= 1
+        layout = _with_commented_header(layout, lines[:top], delimiter)
+        grid, line, hidden = Grid(source, layout, None, hints), len(lines) + 1, []
 
-        def add(rows: list[Row]) -> None:
+        def add(lines: list[str], first: int) -> None:
+            marked = [i for i, text in enumerate(lines) if COMMENT.match(text)]
+            for i in (i for i in marked if not _is_row(lines[i], layout, delimiter)):
+                hidden.append(first + i)
+                lines[i] = ""
+            rows = split(lines, delimiter, first, marked=True)
             for columns in layout.telling(source, hints):
                 grid.decimal = grid.decimal or _find_decimal(rows, columns, delimiter, hints)
             grid.add_rows(rows)
 
-        add(body)
+        hidden += [row.line for row in _commented_out(lines[:top], layout, delimiter)]
+        add(lines[top:], top + 1)
         plain = grid.plain_columns(body)
 
         def quickly(text: str) -> tuple[str, str, Any]:
@@ -53,9 +69,29 @@ def read_text(source: Source, hints: Hints) -> Grid:
             if decimal != (grid.decimal or ".") or (quick and marked and (quick[0] % 1).any()):
                 quick = None
             if not (quick and grid.add_plain(line, plain, *quick)):
-                add(split(_lines(source, text), delimiter, line))
+                add(_lines(source, text), line)
             line += _count_lines(text)
+    if hidden:
+        grid.notes.append(f"comments in row{'s' * (len(hidden) > 1)} {listed(hidden, 5)}")
     return grid
+
+
+def _commented_out(lines: list[str], layout: Layout, delimiter: str) -> list[Row]:
+    rows = split([line.lstrip("#%/ ") * bool(COMMENT.match(line)) for line in lines], delimiter)
+    return [row for row in rows if filled_width(row) == layout.width and is_data(row)]
+
+
+def _is_row(line: str, layout: Layout, delimiter: str, at_top: bool = False) -> bool:
+    """Whether a line that starts like a comment is a label, or a bad cell, and a row's numbers."""
+    if not COMMENT.match(line):
+        return False
+    ((_, (first, *rest), _),) = split([line], delimiter, marked=True)
+    name, filled = first.lstrip("#%/ "), filled_width(Row(0, [first, *rest]))
+    if not (filled <= layout.width <= len(rest) + 1 and is_data(Row(0, rest))):
+        return False
+    if 0 in layout.words:
+        return bool(name) and not (at_top and is_index(name))
+    return bool(re.fullmatch("##+", first))  # a number too wide for its column
 
 
 def _map_ahead(parse: Callable[[str], T], texts: Iterator[str]) -> Iterator[T]:
@@ -92,15 +128,15 @@ def _with_commented_header(layout: Layout, above: list[str], delimiter: str) -> 
     return layout
 
 
-def _find_delimiter(lines: list[str], hints: Hints) -> str:
+def _find_delimiter(lines: list[str], hints: Hints, marked: bool) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's convention
         return declared[1]
-    lines = [line for line in lines if not COMMENT.match(line)]
+    lines = [line for line in lines if marked or not COMMENT.match(line)]
     ends = [line[:_LONGEST] for line in lines[: 2 * SAMPLE] + lines[2 * SAMPLE :][-SAMPLE:]]
     rows = {}
     for delimiter in "\t;|, ":
         with contextlib.suppress(csv.Error):  # the wrong delimiter can make a cell too long
-            rows[delimiter] = split(ends, delimiter)
+            rows[delimiter] = split(ends, delimiter, marked=marked)
     # Spaces also occur in titles and labels, so they count for less.
     scores = {d: sum(_fit(row) for row in rows[d]) * (0.6 if d == " " else 1) for d in rows}
     best = max(

@@ -35,11 +35,12 @@ def write(path: Path, x: np.ndarray, names: list[str] | None = None) -> None:
             file.write(text.getvalue().encode())
 
 
-def print_nonzeros(x: np.ndarray, names: list[str] | None = None, axis: int = 0) -> None:
-    """A line for each nonzero: its index or indices, from 0, its value, and any name."""
+def print_nonzeros(x: np.ndarray, names: list[str] | None, axis: int, *more: np.ndarray) -> None:
+    """A line for each nonzero: its index or indices, from 0, its value, `more`, and any name."""
     for index in np.argwhere(x):
         name = [] if names is None else [" ".join(names[index[axis]].split())]
-        print(*index, _spell(x[tuple(index)].item()), *name, sep="\t")
+        others = (f"{each[*index]:.3g}" for each in more)
+        print(*index, _spell(x[*index].item()), *others, *name, sep="\t")
 
 
 def _spell(value: complex) -> str:
