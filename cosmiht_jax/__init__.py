@@ -24,6 +24,8 @@ from ._solvers.cosmiht import CoSMIHT
 from ._solvers.heavy_ball import HBHT, HBHTP
 from ._solvers.niht import NIHT
 from ._solvers.omp import OMP
+from ._solvers.pictures.plug_and_play import PlugAndPlay
+from ._solvers.pictures.variation import TotalVariation
 from ._solvers.pursuit import HTP, CoSaMP, SubspacePursuit
 from ._solvers.thresholding import FLIHT, IHT, MIHT
 
@@ -52,6 +54,7 @@ __all__ = [
     "Joint",
     "Lasso",
     "NonNegative",
+    "PlugAndPlay",
     "Posterior",
     "Prepared",
     "Problem",
@@ -62,6 +65,7 @@ __all__ = [
     "Status",
     "Stepwise",
     "SubspacePursuit",
+    "TotalVariation",
     "experiments",
     "hard_threshold",
     "learn",

@@ -76,6 +76,30 @@ def conjugate_gradients(
     return lax.while_loop(goes_on, step, first)
 
 
+def positive_solve(
+    apply: Map, b: Array, *, most: int, rtol: float, scale: Array | float = 1.0
+) -> Array:
+    """B⁻¹b for a positive B, with the derivative of that equation.
+
+    The derivative of the steps themselves is wild wherever eigenvalues nearly coincide.
+    """
+
+    if jnp.iscomplexobj(b):  # on the two parts B is symmetric, and so needs no transposing
+
+        def on_parts(parts: Array) -> Array:
+            image = apply(lax.complex(*parts))
+            return jnp.stack([image.real, image.imag])
+
+        parts = jnp.stack([b.real, b.imag])
+        return lax.complex(*positive_solve(on_parts, parts, most=most, rtol=rtol, scale=scale))
+
+    def solve(apply: Map, b: Array) -> Array:
+        size, options = norm(b), {"most": most, "rtol": rtol, "scale": lax.stop_gradient(scale)}
+        return size * conjugate_gradients(apply, None, 0 * b, divide(b, size), **options).x
+
+    return lax.custom_linear_solve(apply, b, solve, symmetric=True)
+
+
 class Spectrum(NamedTuple):
     """A quadrature rule: vᴴf(B)v is the sum of f(nodes)·weights."""
 

@@ -1,0 +1,1 @@
+"""Solvers whose x is the picture itself."""
