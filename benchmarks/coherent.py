@@ -40,6 +40,7 @@ PEERS = {
     "MUSIC": _music,
     "nnls": _nnls,
     "tuned L1": lambda A, y, x, k: field.tuned_l1(A, y, x),
+    "tuned L1, positive": lambda A, y, x, k: field.tuned_l1(A, y, x, positive=True),
     "tuned L1, cut to k": _cut_l1,
 }
 
@@ -57,7 +58,7 @@ def cases() -> Iterator[Case]:
     yield Case("mixtures, `NonNegative`", field.mixtures, 5, "mean, capped", "nnls", positive)
     yield Case("reflectors", field.reflectors, 12, "median", "tuned L1", trials=7)
     yield Case("stars", field.stars, 40, "median", "tuned L1", trials=7)
-    yield Case("stars, `NonNegative`", field.stars, 40, "median", "tuned L1", positive, 7)
+    yield Case("stars, `NonNegative`", field.stars, 40, "median", "tuned L1, positive", positive, 7)
     for make in (field.blurred, field.missing_pixels):
         pictured = partial(make, image=field.picture("camera", 128))
         name = f"{make.__name__} camera, k=2,400"

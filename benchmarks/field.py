@@ -264,30 +264,45 @@ def _adjoint(A: Any, r: jax.Array) -> jax.Array:
     return r @ A.conj() if isinstance(A, jax.Array) else A.H @ r
 
 
+def _like(x: jax.Array, z: jax.Array) -> jax.Array:
+    return z if jnp.iscomplexobj(x) else z.real
+
+
 @jax.jit
 def _step_size(A: Any, v: jax.Array) -> jax.Array:
-    v = jax.lax.fori_loop(0, 30, lambda _, v: _adjoint(A, A @ (v / jnp.linalg.norm(v))), v)
+    def power(_: int, v: jax.Array) -> jax.Array:
+        return _like(v, _adjoint(A, A @ (v / jnp.linalg.norm(v))))
+
+    v = jax.lax.fori_loop(0, 30, power, v)
     return 0.95 / jnp.linalg.norm(v)
 
 
 @jax.jit
-def _fista(A: Any, b: jax.Array, z: jax.Array, step: Any, penalty: Any, iterations: Any) -> Any:
+def _fista(
+    A: Any, b: jax.Array, z: jax.Array, step: Any, penalty: Any, iterations: Any, positive: bool
+) -> Any:
     def iterate(t: int, pair: Any) -> Any:
         z, last = pair
         u = z + t / (t + 3) * (z - last)
-        u = u + step * (b - _adjoint(A, A @ u))
+        u = u + step * (b - _like(u, _adjoint(A, A @ u)))
+        u = jnp.where(positive & (u.real < 0), 0, u)
         return u * jnp.maximum(1 - step * penalty / jnp.maximum(abs(u), 1e-30), 0), z
 
     return jax.lax.fori_loop(0, iterations, iterate, (z, z))[0]
 
 
-def tuned_l1(A: Any, y: np.ndarray, x: np.ndarray, iterations: int = 400) -> np.ndarray:
-    """FISTA down a path of penalties, keeping the answer nearest the truth, which no user could."""
+def tuned_l1(
+    A: Any, y: np.ndarray, x: np.ndarray, iterations: int = 400, positive: bool = False
+) -> np.ndarray:
+    """FISTA down a path of penalties, keeping the answer nearest the truth, which no user could.
+
+    It knows that a real x is real.
+    """
     A = jnp.asarray(A) if isinstance(A, np.ndarray) else A
-    b = _adjoint(A, jnp.asarray(y))
+    b = _like(jnp.asarray(x), _adjoint(A, jnp.asarray(y)))
     step = _step_size(A, jnp.asarray(np.random.default_rng(0).standard_normal(b.shape), b.dtype))
     z, answers = jnp.zeros_like(b), []
     for penalty in float(abs(b).max()) * np.geomspace(1e-1, 1e-6, 16):
-        z = _fista(A, b, z, step, float(penalty), iterations)
+        z = _fista(A, b, z, step, float(penalty), iterations, positive)
         answers.append(np.asarray(z))
     return max(answers, key=lambda answer: snr(answer, x))

@@ -49,7 +49,7 @@ def imaging(options: argparse.Namespace) -> None:
             def peer(
                 A: object = A, x: np.ndarray = x, y: np.ndarray = y, snr: float = ours
             ) -> None:
-                gains.append(snr - field.snr(field.tuned_l1(A, y, x).real, x))
+                gains.append(snr - field.snr(field.tuned_l1(A, y, x), x))
 
             times += seconds(call), seconds(peer)
             cells.append(f"{ours:.1f} ({gains[-1]:+.1f})")

@@ -81,7 +81,7 @@ def test_a_missing_extra_gives_the_install_command(capsys, monkeypatch):
 
 
 @pytest.mark.notebook
-def test_the_demo_beats_tuned_l1(capsys):
+def test_the_demo_beats_its_tuned_peers(capsys):
     """Its photograph has no noise and lacks some low frequencies, which slows the inner solves."""
     assert run("demo") == 0 and Path("demo.png").stat().st_size > 10_000
     scores = np.array(re.findall(r"([\d.]+) dB", capsys.readouterr().out), float).reshape(2, 2)

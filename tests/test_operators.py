@@ -38,11 +38,24 @@ def dense(build, matrix):
     return build, lambda x: matrix @ x
 
 
-def wavelet(shape, name, level):
+def wavelet(shape, name, level, axes=None):
     def reference(x):
-        return pywt.coeffs_to_array(pywt.wavedecn(x.reshape(shape), name, "periodization", level))[
-            0
-        ]
+        bands = pywt.wavedecn(x.reshape(shape), name, "periodization", level, axes)
+        return pywt.coeffs_to_array(bands, axes=axes)[0]
+
+    return lambda: Wavelet(shape, name, level, axes), reference
+
+
+def odd_wavelet(shape, name, level):
+    def reference(x):
+        x, corner = x.reshape(shape).copy(), shape
+        for _ in range(level):
+            for axis, n in enumerate(corner):
+                part = np.moveaxis(x[tuple(map(slice, corner))], axis, 0)
+                low, high = pywt.dwt(part[: n - n % 2], name, "periodization", axis=0)
+                part[:] = np.concatenate([low, part[n - n % 2 :], high])
+            corner = [(n + 1) // 2 for n in corner]
+        return x
 
     return lambda: Wavelet(shape, name, level), reference
 
@@ -67,6 +80,9 @@ CASES = {
     "db4": wavelet((64,), "db4", 3),
     "long db2": wavelet((512,), "db2", 4),
     "2-D sym3": wavelet((24, 32), "sym3", 2),
+    "two of three axes": wavelet((12, 3, 16), "db2", 2, (0, 2)),
+    "odd sides": odd_wavelet((23, 18), "db2", 3),
+    "long odd side": odd_wavelet((263,), "db4", 4),
     **{mode: convolution(mode) for mode in ("full", "same", "valid")},
     "long kernel": (
         lambda: Convolution(MATRIX[0], 5, "valid"),
@@ -114,7 +130,8 @@ def test_it_equals_its_reference_and_has_the_right_adjoint(name, x64):
         (lambda: Subsample([8], 8), "outside"),
         (lambda: Hadamard(12), "power of two"),
         (lambda: Wavelet(64, "bior2.2"), "not orthogonal"),
-        (lambda: Wavelet(20, "haar", 3), "divisible"),
+        (lambda: Wavelet(20, "haar", 6), "halved only 5"),
+        (lambda: Wavelet((8, 8), axes=(0, -2)), "each once"),
         (lambda: DCT(8) @ DCT(9), "compose"),
         (lambda: DCT(8) + DCT(9), "shape"),
         (lambda: hstack([DCT(8), DCT(9)]), "rows"),

@@ -37,7 +37,8 @@ def test_faint_noise_gets_no_columns_of_its_own(sigma):
 
 
 def test_a_noise_level_that_no_fit_reaches_is_reported():
-    found = cj.select_k(A, signs(5, 0.1)[1], 40, noise=1e-4)
+    with pytest.warns(UserWarning, match="k_max"):
+        found = cj.select_k(A, signs(5, 0.1)[1], 40, noise=1e-4)
     assert (found.k, found.status) == (40, cj.Status.MAX_ITERATIONS)
     assert "k=40" in repr(found)
 

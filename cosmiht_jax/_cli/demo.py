@@ -1,21 +1,21 @@
 """`cosmiht demo`."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from .. import Lasso, Real, solve
+from .. import Lasso, PlugAndPlay, Real, TotalVariation, solve
 from .._support.checks import import_extra
 from ..operators import Fourier, Subsample, Wavelet
 from .figures import check_picture, new_figure, save_figure
 
-SUMMARY = "Recover an ECG and a photograph from few measurements, with no k, beside L1."
+SUMMARY = "Recover an ECG and a photograph from few measurements, beside L1 and total variation."
 _SIDE, _SHARE, _ECG_ROWS = 256, 0.2, 256
 _PENALTIES = np.geomspace(1e-2, 1e-6, 9)
-"""Against the penalty from which x is zero. Without noise, smaller ones change little."""
+"""Against the largest entry of Aᴴy. Without noise, smaller ones change little."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,19 +25,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     check_picture(options.output)
     data, rng = import_extra("pywt.data", "wavelets"), np.random.default_rng(0)
-    print("SNR in dB. L1 has the best of nine penalties, picked with the truth in hand.")
+    print("SNR in dB. A tuned peer has the best of its penalties, picked with the truth in hand.")
 
     ecg = data.ecg().astype(float)
     W = np.asarray(Wavelet(len(ecg), "db4", 5) @ np.eye(len(ecg)))
     signs = rng.choice([-1.0, 1.0], (_ECG_ROWS, len(ecg)))
-    traces = _recover("ECG", signs @ W.T, signs @ ecg, W.T, ecg)
+    A, y = signs @ W.T, signs @ ecg
+    path = [W.T @ x for x in _path(A, y, Lasso, _PENALTIES)]
+    traces = _captioned("ECG", A, ecg, {"tuned L1": path, "cj.solve(A, y)": [W.T @ solve(A, y).x]})
 
     photograph = data.camera().reshape(_SIDE, 2, _SIDE, 2).mean(axis=(1, 3)).ravel()
-    measure = Subsample(_frequencies(rng), _SIDE**2) @ Fourier((_SIDE, _SIDE))
-    synthesis = Wavelet((_SIDE, _SIDE), "db4", 4).H
-    pictures = _recover(
-        "Photograph", measure @ synthesis, measure @ photograph, synthesis, photograph
-    )
+    A, shape = Subsample(_frequencies(rng), _SIDE**2) @ Fourier((_SIDE, _SIDE)), (_SIDE, _SIDE)
+    y = A @ photograph
+    path = _path(A, y, partial(TotalVariation, shape), _PENALTIES[2::2])
+    ours = solve(A, y, solver=PlugAndPlay(shape), structure=Real()).x
+    found = {"tuned total variation": path, "cj.PlugAndPlay": [ours]}
+    pictures = _captioned("Photograph", A, photograph, found)
 
     figure = new_figure(9, 5.6)
     axes = figure.subplot_mosaic("ttt;abc", height_ratios=(2, 3))
@@ -63,18 +66,22 @@ def _frequencies(rng: np.random.Generator) -> np.ndarray:
     return rng.choice(_SIDE**2, int(_SHARE * _SIDE**2), replace=False, p=density / density.sum())
 
 
-def _recover(title: str, A: Any, y: Any, synthesis: Any, truth: np.ndarray) -> dict[str, Any]:
-    """The estimates of L1 and of `solve`, each under its caption. Both know that x is real."""
+def _path(A: Any, y: Any, solver: Any, penalties: np.ndarray) -> list[Any]:
+    """The answers down the penalties. The peer, too, knows that x is real."""
+    path: list[Any] = [np.zeros(A.shape[1], np.float32)]
+    for penalty in float(np.abs(A.T @ y.conj()).max()) * penalties:
+        options: Any = {"x0": path[-1], "max_iterations": 300, "structure": Real()}
+        path.append(solve(A, y, solver=solver(float(penalty)), **options).x)
+    return path[1:]
 
-    def snr(x: jax.Array) -> float:
-        return -20 * np.log10(np.linalg.norm(synthesis @ x - truth) / np.linalg.norm(truth))
 
-    most = float(np.abs(A.T @ y.conj()).max())
-    path: list[Any] = [np.zeros(len(truth), np.float32)]
-    for penalty in most * _PENALTIES:
-        solver = Lasso(float(penalty))
-        path.append(solve(A, y, solver=solver, x0=path[-1], max_iterations=300, structure=Real()).x)
-    found = {"tuned L1": max(path, key=snr), "cj.solve(A, y)": solve(A, y, structure=Real()).x}
-    captioned = {f"{name}: {snr(x):.1f} dB": np.asarray(synthesis @ x) for name, x in found.items()}
+def _captioned(title: str, A: Any, truth: np.ndarray, found: dict[str, Any]) -> dict[str, Any]:
+    """Each method's best estimate, under its caption."""
+
+    def snr(x: Any) -> float:
+        return -20 * np.log10(np.linalg.norm(x - truth) / np.linalg.norm(truth))
+
+    best = {name: np.asarray(max(answers, key=snr)) for name, answers in found.items()}
+    captioned = {f"{name}: {snr(x):.1f} dB": x for name, x in best.items()}
     print(f"{title}, M={A.shape[0]}, N={A.shape[1]}.", "; ".join(captioned), flush=True)
     return captioned

@@ -24,7 +24,7 @@ _SOLVERS = {
     for name, kind in vars(cj).items()
     if isinstance(kind, type)
     and issubclass(kind, cj.Solver)
-    and kind not in (cj.Solver, cj.Cascade)
+    and kind not in (cj.Solver, cj.Cascade, cj.PlugAndPlay, cj.TotalVariation)
 }
 _ANSWERS = {None: None, "point": ".", "comma": ",", "yes": True, "no": False}
 

@@ -58,7 +58,7 @@ class Solver:
 class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
 
-    needs_k, has_posterior = True, False
+    needs_k, has_posterior, is_sparse = True, False, True
 
     def __init_subclass__(cls) -> None:
         wrap_methods(cls, "init", "step")

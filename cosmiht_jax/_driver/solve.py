@@ -83,6 +83,8 @@ def solve(
     plain = make_problem(A, y, k, structure, k_max)
     problem, kept = with_known(plain, weights, noise, keep)
     request = make_request(problem, solver, x0, key, rtol, atol)
+    if kept is not None and not request.solver.is_sparse:
+        raise ValueError(f"{name_of(request.solver)} keeps every pixel already. Drop keep.")
     if kept is not None and request.x0 is not None:
         request = request._replace(x0=problem.for_each(_without, request.x0, kept))
     if not isinstance(posterior, bool):

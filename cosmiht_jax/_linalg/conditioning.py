@@ -96,7 +96,7 @@ class Conditioning(NamedTuple):
 def is_worth_storing(A: Operator) -> bool:
     """Whether a large operator should be stored after all, once a signal proves hard."""
     # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
-    pictured = any(levels or len(grid) > 1 for grid, levels in A.layouts() or ())
+    pictured = any(levels or len(grid) > 1 for grid, levels, _ in A.layouts() or ())
     return not (is_small(A) or pictured) and A.shape[0] * A.shape[1] <= _WORTH_WHITENING
 
 

@@ -30,8 +30,8 @@ class Neighbours(NamedTuple):
     def of(A: Operator) -> "Neighbours":
         layouts = A.layouts() or (Layout(A.shape[1:]),)
         parts, bands, first = [], 0, 0
-        for grid, levels in layouts:
-            band, level, parent, place = _subbands(grid, levels)
+        for layout in layouts:
+            (grid, levels, _), (band, level, parent, place) = layout, _subbands(layout)
             parts.append((band + bands, level, parent + first, place + first))
             bands, first = bands + (levels + 1) * 2 ** len(grid), first + math.prod(grid)
         return Neighbours(layouts, bands, *map(jnp.concatenate, zip(*parts, strict=True)))
@@ -81,7 +81,7 @@ class Neighbours(NamedTuple):
 
     def _on_grids(self, apply: Callable[[Array, Array], Array], values: Array) -> Array:
         parts, first = [], 0
-        for grid, _ in self.layouts:
+        for grid, *_ in self.layouts:
             own = slice(first, first := first + math.prod(grid))
             parts.append(apply(values[own].reshape(grid), self.band[own].reshape(grid)).ravel())
         return jnp.concatenate(parts)
@@ -99,19 +99,23 @@ def _both_sides(values: Array, band: Array, axis: int, missing: Array | int) -> 
     return side(0) + side(2)
 
 
-def _subbands(grid: tuple[int, ...], levels: int) -> tuple[Array, ...]:
+def _subbands(layout: Layout) -> tuple[Array, ...]:
+    grid, levels, whole = layout
     places = [lax.broadcasted_iota(jnp.int32, grid, axis).ravel() for axis in range(len(grid))]
     level = jnp.zeros_like(places[0])
     for halvings in range(1, levels + 1):
-        beyond = reduce(
-            jnp.logical_or, (p >= n >> halvings for p, n in zip(places, grid, strict=True))
-        )
-        level += beyond.astype(jnp.int32)
+        beyond = (p >= n for p, n in zip(places, layout.corner(halvings), strict=True))
+        level += reduce(jnp.logical_or, beyond).astype(jnp.int32)
     band = level
     parent = place = jnp.zeros_like(level)
-    for p, n in zip(places, grid, strict=True):
-        side = (n >> levels) << jnp.maximum(level - 1, 0)
-        band = 2 * band + p // side
-        parent = n * parent + jnp.where(level > 1, p // 2, p)
-        place = n * place + jnp.where(level > 0, side + p % side, p)
+    for axis, (p, n) in enumerate(zip(places, grid, strict=True)):
+        # The ends of the coarser level's approximation, of this one's, and of this one's details.
+        coarser, side, end = (-(-n >> jnp.maximum(levels - level + i, 0)) for i in (2, 1, 0))
+        is_detail = (level > 0) & (p >= side) & (axis not in whole)
+        offset = p - side * is_detail
+        above = jnp.where(is_detail, jnp.minimum(coarser + offset // 2, side - 1), p // 2)
+        band = 2 * band + is_detail
+        parent = n * parent + jnp.where((level > 1) & (axis not in whole), above, p)
+        shared = jnp.minimum(side + offset, end - 1)
+        place = n * place + jnp.where((level > 0) & (axis not in whole), shared, p)
     return band, level, parent, place

@@ -20,6 +20,12 @@ class Layout(NamedTuple):
 
     grid: tuple[int, ...]
     levels: int = 0
+    whole: tuple[int, ...] = ()
+    """The axes that no level halves."""
+
+    def corner(self, halvings: int) -> tuple[int, ...]:
+        """The shape of the approximation after so many levels."""
+        return tuple(n if i in self.whole else -(-n >> halvings) for i, n in enumerate(self.grid))
 
 
 class Operator:

@@ -1,5 +1,6 @@
 """Orthogonal wavelet transforms."""
 
+import warnings
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,13 +21,21 @@ _SHORT = 128
 class Wavelet(GridTransform):
     """The analysis transform of an orthogonal wavelet with periodic edges; `.H` synthesises.
 
-    It equals `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", level))[0].ravel()`.
-    Every side must be divisible by `2**level`. `level=None` goes as deep as the sides and the
-    filter allow. Needs the extra `wavelets`.
+    Where the sides are divisible by `2**level`, it equals
+    `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", level, axes))[0].ravel()`.
+    Elsewhere the last sample of an odd side joins the approximation as it is, so the transform
+    stays square and orthonormal. `axes` are those to transform, all by default.
+
+    `level=None` goes as deep as the filter allows. With no `axes` and every side even it stops
+    before a side turns odd, and warns if that is early. Needs the extra `wavelets`.
     """
 
     def __init__(
-        self, shape: int | tuple[int, ...], name: str = "db4", level: int | None = None
+        self,
+        shape: int | tuple[int, ...],
+        name: str = "db4",
+        level: int | None = None,
+        axes: int | tuple[int, ...] | None = None,
     ) -> None:
         super().__init__(shape)
         pywt = import_extra("pywt", "wavelets")
@@ -35,13 +44,24 @@ class Wavelet(GridTransform):
         # The filter is checked too: "dmey" is listed as orthogonal but is only nearly so.
         if not wavelet.orthogonal or abs(low @ low - 1) > 1e-8:
             raise ValueError(f"{name!r} is not orthogonal. Choose haar, dbN, symN or coifN.")
-        halvings = min((side & -side).bit_length() - 1 for side in self._grid)
+        chosen = _checked_axes(axes, len(self._grid))
+        self._whole = tuple(i for i, n in enumerate(self._grid) if i not in chosen or n == 1)
+        sides = [n for i, n in enumerate(self._grid) if i not in self._whole] or [2]
         if level is None:
-            level = max(1, min(halvings, pywt.dwt_max_level(min(self._grid), len(low))))
+            level = max(1, pywt.dwt_max_level(min(sides), len(low)))
+            halvings = min((side & -side).bit_length() - 1 for side in self._grid)
+            if axes is None and 0 < halvings < min(level, 4):
+                warnings.warn(
+                    f"The sides {self._grid} turn odd after level {halvings}, so Wavelet stops "
+                    f"there. Pass level={level} for sparser coefficients, or level={halvings}.",
+                    stacklevel=3,
+                )
+            level = min(level, halvings) if axes is None and halvings else level
         self._level = as_count(level, "level", minimum=0)
-        if self._level > halvings:
+        if self._level > (most := (min(sides) - 1).bit_length()):
             raise ValueError(
-                f"The sides {self._grid} are not divisible by 2**{level}. Pad them or lower level."
+                f"A side of {min(sides)} can be halved only {most} times. Lower level, or leave "
+                "that axis out of axes=."
             )
         self._filters = (tuple(wavelet.dec_lo), tuple(wavelet.dec_hi))
 
@@ -52,7 +72,7 @@ class Wavelet(GridTransform):
         return self._transform(r, inverse=True)
 
     def layouts(self, of_output: bool = False) -> tuple[Layout, ...]:
-        return (Layout(self._grid, self._level if of_output else 0),)
+        return (Layout(self._grid, self._level if of_output else 0, self._whole),)
 
     @partial(jax.jit, static_argnames="inverse")  # traced once, for all the places that apply it
     def _transform(self, x: Array, *, inverse: bool) -> Array:
@@ -62,9 +82,11 @@ class Wavelet(GridTransform):
         grid = x.reshape(self._grid)
         levels = range(self._level)
         for level in reversed(levels) if inverse else levels:
-            corner = grid[tuple(slice(side >> level) for side in self._grid)]
-            for _ in self._grid:  # each pass transforms the first axis, and puts it last
-                if len(corner) > _SHORT:
+            corner = grid[tuple(map(slice, self.layouts(True)[0].corner(level)))]
+            for axis in range(grid.ndim):  # each pass transforms the first axis, and puts it last
+                if axis in self._whole:
+                    corner = jnp.moveaxis(corner, 0, -1)
+                elif len(corner) > _SHORT:
                     corner = jnp.moveaxis(self._along_first_axis(corner, inverse=inverse), 0, -1)
                 else:
                     matrix = _level_matrix(self._filters, len(corner), real_dtype(x.dtype))
@@ -75,6 +97,10 @@ class Wavelet(GridTransform):
 
     def _along_first_axis(self, x: Array, *, inverse: bool) -> Array:
         """One level, as a gather of each output pair's inputs and one product with the taps."""
+        if len(x) % 2:
+            source, target = (len(x) // 2, len(x) - 1)[:: 1 if inverse else -1]
+            even = self._along_first_axis(jnp.delete(x, source, 0), inverse=inverse)
+            return jnp.concatenate([even[:target], x[source : source + 1], even[target:]])
         filters = np.array(self._filters)
         n, length = len(x), filters.shape[1]
         pairs, taps = np.arange(n // 2), np.arange(length)
@@ -94,8 +120,19 @@ class Wavelet(GridTransform):
         return (jnp.swapaxes(halves, 0, 1) if inverse else halves).reshape(x.shape)
 
 
+def _checked_axes(axes: Any, count: int) -> list[int]:
+    given = range(count) if axes is None else axes if isinstance(axes, tuple | list) else [axes]
+    given = [as_count(axis, "axes", minimum=-count) for axis in given]
+    if not given or max(given) >= count or len({axis % count for axis in given}) < len(given):
+        raise ValueError(f"axes={axes} does not fit {count} axes. Name at least one, each once.")
+    return [axis % count for axis in given]
+
+
 @lru_cache(maxsize=64)
 def _level_matrix(filters: tuple[tuple[float, ...], ...], n: int, dtype: Any) -> np.ndarray:
+    if n % 2:
+        even = np.pad(_level_matrix(filters, n - 1, dtype), ((0, 0), (0, 1)))
+        return np.insert(even, n // 2, np.arange(n) == n - 1, axis=0)
     pairs, taps = np.arange(n // 2)[:, None], np.arange(len(filters[0]))
     matrix = np.zeros((2, n // 2, n))
     for half, weights in zip(matrix, filters, strict=True):

@@ -192,7 +192,11 @@ class Cascade(Staged):
         if not solvers:
             raise ValueError("A Cascade needs a solver. Pass them in order, such as cj.AMP().")
         for solver in solvers:
-            as_method(solver)
+            if not as_method(solver).is_sparse:
+                raise ValueError(
+                    f"A Cascade judges sparse answers, and {type(solver).__name__} gives a "
+                    "picture. Use it alone."
+                )
         vars(self).update(solvers=solvers, max_steps=as_count(max_steps, "max_steps"))
 
     def __repr__(self) -> str:

@@ -23,7 +23,6 @@ from ..._support.checks import as_count
 from ..._support.numerics import abs2, divide, energy, epsilon, norm, real_dtype, sqrt
 from ..._support.pytrees import select
 from ...operators._base import as_shape
-from ...operators._reduced import Reduced
 
 
 class PictureMethod(Method):
@@ -31,7 +30,7 @@ class PictureMethod(Method):
 
     shape: Any
     channel_axis: int | None
-    needs_k = False
+    needs_k, is_sparse = False, False
 
     def __post_init__(self) -> None:
         shape, axis = as_shape(self.shape), self.channel_axis
@@ -133,6 +132,8 @@ class Units(NamedTuple):
     """Of A."""
     x: Array
     """The caller's x over ours."""
+    typical: Array
+    """The mean of the squared singular values, each weighted by itself."""
     spread: Array
     """The deviation of the start about its mean."""
     misfit: Array
@@ -144,11 +145,11 @@ class Units(NamedTuple):
         signs = jax.random.rademacher(key, (2, len(y)), real)
         probe = lax.complex(*signs) / 2**0.5 if jnp.iscomplexobj(y) else signs[0]
         rank = problem.real(jnp.minimum(problem.rows, problem.A.shape[1]))
-        gain, size = (
-            norm(problem.adjoint(probe)) / rank**0.5,
-            norm(y) / problem.real(problem.rows) ** 0.5,
-        )
-        return Units(jnp.stack([divide(y, size), probe]), gain, divide(size, gain), gain, gain)
+        pull, size = problem.adjoint(probe), norm(y) / problem.real(problem.rows) ** 0.5
+        gain = norm(pull) / rank**0.5
+        typical = divide(norm(problem.forward(divide(pull, norm(pull)))), gain) ** 2
+        pair, unset = jnp.stack([divide(y, size), probe]), problem.real(0)
+        return Units(pair, gain, divide(size, gain), typical, unset, unset)
 
     def forward(self, problem: Problem, x: Array) -> Array:
         return divide(problem.forward(x), self.gain)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._support.control import when
-from ..._support.numerics import divide
+from ..._support.numerics import divide, sqrt
 from ..._support.pytrees import zeros_like_result
 from .patches import find_groups, shrink_cosines, shrink_groups
 from .path import Choice, PictureMethod, Units
@@ -138,8 +138,10 @@ class PlugAndPlay(PictureMethod):
         low = 1.35 * choice.level
         left = problem.real(self.most_steps() - 1 - state.steps) / (_REFINEMENTS - 1)
         level = low * jnp.maximum(divide(0.15 * units.spread, low), 1) ** left
-        # The weight of a prior that errs by the level, as in half-quadratic splitting.
-        weight = jnp.maximum(0.25 * divide(choice.variance, level**2), 0.1)
+        # The weight of a prior that errs by the level, as in half-quadratic splitting. The noise
+        # that the fit lets through, √(seen·ratio)/(typical + weight) levels, must not survive.
+        ratio, seen = divide(choice.variance, level**2), jnp.minimum(problem.rows / chosen.size, 1)
+        weight = jnp.maximum(0.25 * ratio, 1.8 * sqrt(seen * ratio) - units.typical).clip(0.1)
         value = _fitted(problem, state._replace(pair=pair, last=last), 1, weight)[0]
         value = self.as_flat(shrink_groups(self.as_picture(value), level, groups))
         value = problem.structure.project(value)

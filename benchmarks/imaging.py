@@ -1,0 +1,156 @@
+"""`PlugAndPlay` and `TotalVariation` in float32, beside total variation with the best penalty."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import field
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from numpy.random import Generator, default_rng
+from sklearn.datasets import load_sample_image
+from timing import hardware, header, row, seconds
+
+import cosmiht_jax as cj
+from cosmiht_jax import operators as op
+
+Measured = tuple[Any, np.ndarray]
+
+
+def coloured(name: str, side: int = 128) -> np.ndarray:
+    """One of scikit-learn's two photographs, in [0, 1]."""
+    square = load_sample_image(f"{name}.jpg")[20:404, 128:512] / 255
+    return square.reshape(side, 384 // side, side, -1, 3).mean((1, 3))
+
+
+def photographs() -> dict[str, np.ndarray]:
+    grey = {name: field.picture(name, 128) for name in ("camera", "ascent", "aero")}
+    return grey | {name: coloured(name).mean(-1) for name in ("china", "flower")}
+
+
+def in_pixels(make: Callable[..., Any], rng: Generator, image: Any, snr_db: float) -> Measured:
+    A, _, y = make(rng, image, snr_db=snr_db)
+    return A @ op.Wavelet(image.shape, "db4", 4), y  # which undoes the synthesis
+
+
+def grainy(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
+    return op.Identity(image.size), field.noisy(rng, image.ravel(), snr_db)
+
+
+def few_views(rng: Generator, image: np.ndarray, snr_db: float, views: int = 30) -> Measured:
+    """Parallel-beam tomography of a square picture."""
+    side = len(image)
+    u, v = np.meshgrid(*[np.arange(side) - (side - 1) / 2] * 2, indexing="ij")
+    turn = np.exp(1j * np.pi * np.arange(views) / views)[:, None, None] * (u + 1j * v)
+    places = [turn.real + (side - 1) / 2, turn.imag + (side - 1) / 2]
+    A = op.from_function(lambda x: map_coordinates(x, places, 1).sum(1) / side**0.5, image.shape)
+    return A, field.noisy(rng, np.asarray(A @ image.ravel()), snr_db)
+
+
+MAKERS = {
+    make.__name__: partial(in_pixels, make)
+    for make in (field.k_space, field.single_pixel, field.missing_pixels, field.blurred)
+}
+
+
+@jax.jit
+def _admm(A: Any, y: jax.Array, u: jax.Array, penalty: float) -> jax.Array:
+    def differences(u: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.diff(u, axis=0, append=u[-1:]), jnp.diff(u, append=u[:, -1:])])
+
+    def gathered(p: jax.Array) -> jax.Array:
+        return 20 * penalty * jax.linear_transpose(differences, u)(p)[0]
+
+    def back(r: jax.Array) -> jax.Array:
+        return (A.H @ r).real.reshape(u.shape)
+
+    def normal(u: jax.Array) -> jax.Array:
+        return back(A @ u.ravel()) + gathered(differences(u))
+
+    def iterate(_: int, state: Any) -> Any:
+        u, z, w = state
+        u = jax.scipy.sparse.linalg.cg(normal, back(y) + gathered(z - w), u, maxiter=5, tol=0)[0]
+        g = differences(u) + w
+        z = g * jnp.maximum(1 - 0.05 / (jnp.linalg.norm(g, axis=0) + 1e-12), 0)
+        return u, z, g - z
+
+    return jax.lax.fori_loop(0, 80, iterate, (u, differences(u), 0 * differences(u)))[0]
+
+
+def tuned_tv(A: Any, y: np.ndarray, image: np.ndarray) -> float:
+    """The best SNR down a path of nine penalties, for a real picture in [0, 1]."""
+    u, scores = jnp.zeros(image.shape), []
+    for penalty in np.geomspace(0.3, 1e-4, 9):
+        u = _admm(A, y, u, float(penalty))
+        scores.append(field.snr(u, image))
+    return max(scores)
+
+
+def snr(A: Any, y: Any, image: np.ndarray, solver: cj.Solver, **options: Any) -> float:
+    return field.snr(cj.solve(A, y, solver=solver, structure=cj.Real(), **options).x, image.ravel())
+
+
+def against_tv(options: argparse.Namespace) -> None:
+    pictures = photographs()
+    header(
+        "SNR in dB (over tuned TV)", *pictures, "mean", "TV's time over ours", "`TotalVariation`"
+    )
+    for db, makers in ((40, MAKERS), (20, MAKERS | {"grainy": grainy, "few_views": few_views})):
+        for name, make in makers.items():
+            cells, found, A = [], [], None
+            for image in pictures.values():
+                first, (new, y) = A is None, make(default_rng(options.seed), image, db)
+                A = new if first else A  # the same matrix, and so one program
+                calls = (
+                    partial(snr, A, y, image, cj.PlugAndPlay(image.shape)),
+                    partial(tuned_tv, A, y, image),
+                )
+                if first:
+                    jax.block_until_ready((calls[0](), _admm(A, y, jnp.zeros(image.shape), 1.0)))
+                scores: list[float] = []
+                times = [seconds(lambda c=call, s=scores: s.append(c())) for call in calls]
+                own = snr(A, y, image, cj.TotalVariation(image.shape))
+                found.append((scores[0] - scores[1], times[1] / times[0], own - scores[1]))
+                cells.append(f"{scores[0]:.1f} ({found[-1][0]:+.1f})")
+            gain, least = np.mean(found, axis=0)[0], np.min(found, axis=0)
+            row(f"{name}, {db} dB", *cells, f"{gain:+.1f}", f"{least[1]:.1f}", f"{least[2]:+.1f}")
+
+
+def colour(options: argparse.Namespace) -> None:
+    header("half of each plane missing", "apart", "together")
+    for name in ("china", "flower"):
+        rng, image = default_rng(options.seed), coloured(name)
+        y, seen = field.noisy(rng, image, 40), rng.random(image.shape) < 0.5
+        planes, masks = (array.reshape(-1, 3).T for array in (y, seen))
+        solver = cj.PlugAndPlay(image.shape[:2])
+        apart = cj.solve(op.Identity(128**2), planes, solver=solver, weights=masks).x.T
+        solver = cj.PlugAndPlay(image.shape, channel_axis=-1)
+        joint = snr(op.Identity(image.size), y.ravel(), image, solver, weights=seen.ravel())
+        row(name, f"{field.snr(apart.reshape(image.shape), image):.1f} dB", f"{joint:.1f} dB")
+
+
+def growth(options: argparse.Namespace) -> None:
+    header("missing_pixels", "time", "for each pixel", "scratch for each pixel")
+    for side in (128, 256, 512, 1024):
+        image = np.tile(field.picture("camera", 128), (side // 128,) * 2)
+        rng, solver = default_rng(options.seed), cj.PlugAndPlay(image.shape)
+        A = op.Subsample(rng.random(side**2) < 0.5, side**2)
+        arrays = (A, np.float32(field.noisy(rng, np.asarray(A @ image.ravel()), 40)))
+        call = jax.jit(partial(cj.solve, solver=solver)).lower(*arrays).compile()
+        time, size = seconds(partial(call, *arrays)), call.memory_analysis().temp_size_in_bytes
+        cells = f"{time:.1f} s", f"{1e6 * time / side**2:.0f} µs", f"{size / side**2:.0f} B"
+        row(f"{side}×{side}", *cells)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (against_tv, colour, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    print(hardware())
+    for name in options.parts or parts:
+        parts[name](options)
