@@ -7,6 +7,7 @@ from helpers import error, fit_on, normal
 from sklearn.linear_model import orthogonal_mp
 
 import cosmiht_jax as cj
+from cosmiht_jax._solvers import atoms
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -71,3 +72,67 @@ def test_the_residual_norm_is_that_of_x_and_has_its_derivative(solver):
     values, slopes = jax.jvp(norms, (close,), (normal(np.random.default_rng(1), close.shape),))
     np.testing.assert_allclose(*values, atol=1e-7)
     np.testing.assert_allclose(slopes[0][:50], slopes[1][:50], rtol=1e-7)
+
+
+STRUCTURES = {
+    "plain": (float, None),
+    "complex": (complex, None),
+    "real": (complex, cj.Real()),
+    "positive": (float, cj.NonNegative()),
+    "groups": (complex, cj.Groups(np.arange(60) % 23)),
+    "joint": (complex, cj.Joint()),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("form", ["gram", "block", "operator"])
+def test_the_growing_factor_equals_a_refit_at_each_step(name, form, monkeypatch):
+    (dtype, structure), rng = STRUCTURES[name], np.random.default_rng(2)
+    A = (normal(rng, (90, 60), dtype) + 0.1 * normal(rng, (90, 1))) * rng.uniform(1, 9, 60)
+    A, k = (A, 3) if form == "gram" else (A[:24], 6 if name == "groups" else 14)
+    y = normal(rng, (50 if form == "gram" else 12, len(A)), dtype)
+    if form == "operator":
+        monkeypatch.setattr(atoms, "lazily_stored", lambda A, _: A)
+        A = cj.operators.Identity(24) @ A
+    options = {"solver": cj.OMP(0.1), "structure": structure}
+    found, stepped = (cj.solve(A, y, k, **options, **more) for more in ({}, {"rtol": 1e-9}))
+    assert found.converged.all() and error(found.x, stepped.x).max() < 1e-9
+    assert np.array_equal(found.iterations, stepped.iterations)
+    np.testing.assert_allclose(found.residual_norm, stepped.residual_norm, atol=1e-9)
+
+
+def test_each_signal_may_miss_other_measurements():
+    seen = np.random.default_rng(3).random((40, 32)) > 0.4
+    found = cj.solve(A, Y[:40], 5, solver=cj.OMP(), weights=seen)
+    for x, y, rows in zip(found.x, Y, seen, strict=False):
+        norms = np.linalg.norm(A[rows], axis=0)
+        assert error(x * norms, orthogonal_mp(A[rows] / norms, y[rows], n_nonzero_coefs=5)) < 1e-10
+
+
+def test_the_best_of_nearly_equal_atoms_is_taken_in_single_precision():
+    fine = np.exp(-0.5 * ((np.arange(64)[:, None] - np.linspace(0, 63, 2048)) / 4) ** 2)
+    fine, chosen = np.float32(fine), np.arange(3, 2048, 8)
+    indices, _ = cj.solve(fine, fine[:, chosen].T, 1, solver=cj.OMP()).nonzeros(1)
+    assert np.mean(indices[:, 0] == chosen) > 0.97
+
+
+@pytest.mark.parametrize("k", [3, 20])
+def test_nonzeros_are_those_of_a_stable_sort(k):
+    def both(A):
+        result = cj.solve(A, Y[:30], 12, solver=cj.OMP(2.0))
+        return result.x, result.nonzeros(k), jax.tree.map(lambda leaf: leaf, result).nonzeros(k)
+
+    (x, *found), (dx, *changes) = jax.jit(lambda A: jax.jvp(both, (A,), (A**2,)))(A)
+    order = np.argsort(-abs(np.asarray(x)), axis=1, stable=True)[:, :k]
+    for (indices, values), (_, change) in zip(found, changes, strict=True):
+        assert np.array_equal(indices, order)
+        assert np.array_equal(values, np.take_along_axis(np.asarray(x), order, 1))
+        np.testing.assert_allclose(change, np.take_along_axis(np.asarray(dx), order, 1))
+    with pytest.raises(ValueError, match="Lower k"):
+        cj.solve(A, Y[:30], 12, solver=cj.OMP(2.0)).nonzeros(97)
+
+
+def test_nonzeros_of_many_signals_need_no_dense_x():
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((256, 8192), (50_000, 256)))
+    call = jax.jit(lambda A, Y: cj.solve(A, Y, 32, solver=cj.OMP()).nonzeros(32))
+    assert call.lower(*shapes).compile().memory_analysis().temp_size_in_bytes < 800 * 2**20

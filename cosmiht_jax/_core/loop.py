@@ -32,6 +32,8 @@ class Progress(NamedTuple):
     """‖y − Ax‖ at the end, from a solver that has it without a product. It has no derivative."""
     noise: Array | None = None
     """The deviation of a measurement, from a solver that estimates it."""
+    slots: Array | None = None
+    """The columns of x's entries, from a solver that holds only those; N for a spare place."""
 
 
 class Iteration(NamedTuple):

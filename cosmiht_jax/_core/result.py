@@ -1,12 +1,16 @@
 """What a solve returns."""
 
 import enum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._support.checks import as_count
+from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced, pytree
 
 
@@ -89,6 +93,21 @@ class Result:
     history: Any = None
     posterior: Posterior | None = None
 
+    @in_usual_modes
+    def nonzeros(self, k: int) -> tuple[Array, Array]:
+        """The indices and values of the k largest entries of x, the largest first.
+
+        A tie goes to the lowest index, so with fewer nonzeros the rest are the first zeros. Under
+        `jit`, `OMP` then builds no dense x, unless that is used too.
+
+        >>> indices, values = cj.solve(jnp.eye(4), jnp.array([0.0, 1, 0, -3]), 2).nonzeros(2)
+        >>> indices.tolist(), values.round(3).tolist()
+        ([3, 1], [-3.0, 1.0])
+        """
+        if (k := as_count(k, "k")) > (n := self.x.shape[-1]):
+            raise ValueError(f"k={k} exceeds the {n} entries of x. Lower k.")
+        return _largest(k, *vars(self).get("_slots", (None, self.x)))
+
     def __repr__(self) -> str:
         fields = (self.status, self.support, self.iterations, self.residual_norm)
         readable = not is_traced(fields) and all(
@@ -109,3 +128,30 @@ class Result:
             f"Result({status.size} signals: {counts}; up to {iterations.max()} iterations, "
             f"residual up to {residual.max():.3g})"
         )
+
+
+@pytree
+class Coded(Result):
+    """A result with x in slots as well. Only a compiled program returns one."""
+
+    slots: Any = None
+    values: Any = None
+
+    def plain(self) -> Result:
+        """The slots are no leaves of it, so they cannot outlive a change to x."""
+        result = Result(**{n: v for n, v in vars(self).items() if n not in ("slots", "values")})
+        vars(result)["_slots"] = (self.slots, self.values)
+        return result
+
+
+@partial(jax.jit, static_argnums=0)
+def _largest(k: int, slots: Array | None, values: Array) -> tuple[Array, Array]:
+    if slots is None:
+        indices = lax.top_k(lax.stop_gradient(jnp.abs(values)), k)[1]
+        return indices, jnp.take_along_axis(values, indices, -1)
+    zeros = jnp.broadcast_to(jnp.arange(k, dtype=slots.dtype), (*slots.shape[:-1], k))
+    taken = jnp.any((zeros[..., None] == slots[..., None, :]) & (values[..., None, :] != 0), -1)
+    sizes = jnp.concatenate([jnp.where(values != 0, jnp.abs(values), -1), -1.0 * taken], -1)
+    slots, values = (jnp.concatenate(pair, -1) for pair in ((slots, zeros), (values, 0 * zeros)))
+    order = jnp.lexsort((slots, -lax.stop_gradient(sizes)))[..., :k]
+    return jnp.take_along_axis(slots, order, -1), jnp.take_along_axis(values, order, -1)

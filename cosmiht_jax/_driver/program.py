@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from .._core.loop import Loop, Progress, status_of
 from .._core.problem import Problem
-from .._core.result import Posterior, Result, Status
+from .._core.result import Coded, Posterior, Result, Status
 from .._core.solver import Method, with_harmless_settings
 from .._core.structure import Joint
 from .._solvers.cascade.cascade import Staged
 from .._support.batching import matrix_by_matrix
 from .._support.checks import as_key
 from .._support.control import constant_unless
+from .._support.indexing import take_or_zero
 from .._support.numerics import all_finite, norm, with_derivative_of
 from ..operators._reduced import has_own_view
 from .request import Request, validity
@@ -88,13 +89,14 @@ def concluded(
     plan: Plan, solver: Method, problem: Problem, loop: Loop, progress: Progress
 ) -> Result:
     x, valid = lax.stop_gradient(progress.x) if plan.implicit else progress.x, loop.valid
-    x = problem.threshold(x) if plan.cut and not isinstance(solver, Staged) else x
+    slots, values = progress.slots, x
+    x = problem.threshold(x) if plan.cut and slots is None and not isinstance(solver, Staged) else x
     progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
 
     x, r = progress.x, problem.residual(progress.x)
     residual = norm(r, axis=-1)
     if progress.residual is not None:
-        residual = with_derivative_of(residual, progress.residual)
+        residual = with_derivative_of(residual, progress.residual) if r.ndim == 1 else residual
     at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
     status = status_of(
         converged=(progress.status == Status.CONVERGED.value) & at_rest,
@@ -111,4 +113,8 @@ def concluded(
     # The error bars are a program of their own, which starts from the solver's noise.
     noise: Any = progress.noise
     posterior = Posterior(noise, noise, noise) if plan.posterior else None
-    return Result(x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)
+    fields = (x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)
+    if slots is None:
+        return Result(*fields)
+    values = with_derivative_of(take_or_zero(x, slots), values)
+    return Coded(*fields, jnp.broadcast_to(slots, values.shape), values)

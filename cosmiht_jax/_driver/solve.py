@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, make_problem
-from .._core.result import Result
+from .._core.result import Coded, Result
 from .._core.solver import Solver
 from .._core.structure import Structure
 from .._support.checks import as_count
@@ -119,6 +119,7 @@ def solve_request(
     result = solve_in_turns(plan, request) if may_be_easy else None
     verified = result is not None and result[1]
     result = result[0] if result else with_automatic_sharding(solve_all, plan, request)
+    result = result.plain() if isinstance(result, Coded) else result
     if not verified:
         raise_if_invalid(request, result.status)
         if check_rank and not is_traced(result):

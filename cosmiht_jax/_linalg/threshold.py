@@ -70,6 +70,16 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
     return checkpoint_name(mask, "largest")  # or reverse mode would search again
 
 
+def first_largest(scores: Array) -> tuple[Array, Array]:
+    """The index and the value. On a CPU two plain maxima take a fraction of the time of `argmax`."""
+    n, scores = len(scores), lax.optimization_barrier(scores)
+    top = jnp.max(scores)
+    if n > 2**24:
+        return jnp.argmax(scores).astype(jnp.int32), top
+    from_end = jnp.max(jnp.where(scores == top, jnp.arange(n - 1, -1, -1, dtype=jnp.float32), 0))
+    return n - 1 - from_end.astype(jnp.int32), top
+
+
 def positions(mask: Array, width: int) -> tuple[Array, Array]:
     """The first `width` true positions in rising order, and which of these slots are in use."""
     used, indices = lax.top_k(mask.astype(jnp.float32), width)

@@ -1,178 +1,205 @@
-"""OMP for many small problems on one dictionary, by way of its Gram matrix.
-
-With unit columns, Aᴴr = Aᴴy − Σ xᵢGᵢ: k rows of G in place of a product with A (Rubinstein,
-Zibulevsky and Elad). That sum is written out, so that it compiles into one pass.
-"""
+"""OMP from nothing, with a factor that grows by one row for each column."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loop import Iteration, Loop, Progress, status_of
-from .._core.problem import Problem
-from .._core.structure import Real, Structure
-from .._linalg.threshold import positions
+from .._core.loop import Loop, Progress, status_of
+from .._core.problem import Problem, column_mask
+from .._core.structure import Groups, NonNegative
+from .._linalg.threshold import first_largest, positions
 from .._support.batching import Pieces, in_pieces
-from .._support.control import when
-from .._support.indexing import scatter, take
+from .._support.control import anywhere, when
+from .._support.indexing import put, take
 from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
-from ..operators._stored import Dense
 
-_MOST_SLOTS, _MOST_COLUMNS = 32, 2048
-"""With more slots a product with A is as quick. With more columns G leaves the cache."""
-_FREE_GRAM = 2**23
-"""M·N². So small a Gram matrix costs less than one signal's refits."""
-_WIDTHS = (4, 8, 16)
-"""Under a bound, the signals that still run are packed together after so many columns."""
-_PIECES = Pieces(1024, 8192)
-"""Fewer spend their time starting loops, and more leave the cache."""
-
-
-class Atoms(NamedTuple):
-    """The unit columns as rows, their Gram matrix, and the reciprocal norms."""
-
-    rows: Array
-    gram: Array
-    scale: Array
-
-    @staticmethod
-    def of(problem: Problem, signals: int) -> "Atoms | None":
-        """`None` where they would not pay."""
-        A, (m, n) = lax.stop_gradient(problem.A), problem.A.shape
-        plain = type(problem.structure) in (Structure, Real) and not jnp.iscomplexobj(problem.y)
-        small = problem.k <= _MOST_SLOTS and n <= _MOST_COLUMNS
-        pays = m * n * n <= _FREE_GRAM or 8 * signals * problem.k >= n
-        if not (isinstance(A, Dense) and plain and small and pays):
-            return None
-        scale = divide(1, A.column_norms(problem.y.dtype))
-        rows = lax.optimization_barrier((A.matrix * scale).T)
-        return Atoms(rows, matmul(rows, rows.T), scale)
+_CACHE = 2**19
+"""Entries that the signals of a piece hold between them."""
 
 
 class _Code(NamedTuple):
     """A fit of the unit y. Its x is the coefficients of the slots, and an empty slot has 0."""
 
     slots: Array
+    """Their columns; N for an empty one."""
     x: Array
     factor: Array
-    """The inverse of the Cholesky factor of the slots' Gram matrix."""
+    """Each row combines the slots' columns into one of an orthonormal basis."""
     misfit: Array
     growth: Array
     """About the size of the terms that make up the fit, by which rounding goes."""
+    filled: Array
+    steps: Array
+    taken: Array
+    """The steps that added something."""
     complete: Array
     doubtful: Array
-    """Whether it met a column too near the span of the others for the Gram matrix to resolve."""
+    """Whether it met a column too near the span of the others for inner products to resolve."""
+    block: Array | None = None
 
 
 def code(
     problem: Problem, bound: Array | None, loop: Loop, careful: Callable[[], Progress]
 ) -> Progress:
-    """One signal's run. `careful` takes over where the columns are nearly dependent."""
-    atoms, k, no = problem.shared, problem.k, jnp.bool_(False)
-    size, empty, one = norm(problem.y), jnp.zeros(0, problem.y.dtype), problem.real(1)
-    state = _Code(empty.astype(jnp.int32), empty, empty.reshape(0, 0), one, one, no, no)
-    progress = loop.start(problem, state)
+    """One signal's run, with x in slots. `careful` takes over where columns are nearly dependent."""
+    atoms, (m, n), most = problem.shared, problem.A.shape, problem.width()
+    size, one, zero, no = norm(problem.y), problem.real(1), jnp.int32(0), jnp.bool_(False)
+    none, x = jnp.zeros(0, jnp.int32), problem.y[..., :0]
+    state = _Code(none, x, x.reshape(0, 0), one, one, zero, zero, zero, no, no)
     if bound is not None:
-        state = state._replace(complete=size <= bound)
-        progress = progress._replace(iterations=state.complete.astype(jnp.int32))
+        state = state._replace(complete=size <= bound, steps=(size <= bound).astype(jnp.int32))
 
-    for width in (*(w for w in _WIDTHS if w < k and bound is not None), k):
-        first = (_widened(state, width, factor=width < k), progress._replace(x=empty))
-        needed = loop.running(progress) & ~state.complete
-        run = partial(_fill, problem, size, bound, loop, width, state, first[1])
-        state, progress = in_pieces(needed, run, first, matrix=problem.A, pieces=_PIECES)
+    # Under a bound, the signals that still run are packed together each time the slots double.
+    rounds = [2**i for i in range(2, most.bit_length()) if 2**i < most and bound is not None]
+    for width in (*([] if isinstance(problem.structure, Groups) else rounds[-4:]), most):
+        needed = loop.valid & ~state.complete & (state.steps < loop.limit)
+        run = partial(_fill, problem, size, bound, loop.limit, width, state)
+        held = n * problem.channels + width * (width + m * atoms.has_block)
+        # A product needs a few dozen signals for each pass over A.
+        pieces = Pieces(max(_CACHE // held, 128), max(2**7 * _CACHE // held, 128))
+        first = _widened(state, width, n, factor=width < most)
+        state = in_pieces(needed, run, first, matrix=problem.A, pieces=pieces)
 
-    status = jnp.where(loop.valid, status_of(converged=state.complete), progress.status)
     x = state.x * take(atoms.scale, state.slots) * size
-    count = jnp.sum(state.x != 0, dtype=jnp.int32)
     residual = jnp.where(all_finite(x), size * sqrt(state.misfit), jnp.nan)
-    found = (state.slots, progress._replace(x=x, status=status, lock_in=count, residual=residual))
+    found = Progress(x, status_of(converged=state.complete), state.steps, state.taken)
 
-    def again() -> tuple[Array, Progress]:
+    def again() -> Progress:
         progress = careful()
-        slots, used = positions(progress.x != 0, k)
-        x, residual = jnp.where(used, progress.x[slots], 0), norm(problem.residual(progress.x))
-        return slots, progress._replace(x=x, residual=residual)
+        slots, used = positions(column_mask(progress.x), most)
+        x, residual = jnp.where(used, progress.x[..., slots], 0), norm(problem.residual(progress.x))
+        return progress._replace(x=x, residual=residual, slots=jnp.where(used, slots, n))
 
-    slots, progress = in_pieces(
-        state.doubtful, again, found, matrix=problem.A, pieces=Pieces(64, 64)
-    )
-    return progress._replace(x=scatter(progress.x, slots, problem.A.shape[1]))
+    found = found._replace(residual=residual, slots=state.slots)
+    return in_pieces(state.doubtful, again, found, matrix=problem.A, pieces=Pieces(64, 64))
 
 
-def _widened(old: _Code, width: int, factor: bool = True) -> _Code:
+def _widened(old: _Code, width: int, n: int, factor: bool = True) -> _Code:
     """A factor is k² numbers for each signal, so none is kept after the last round."""
-    slots, x, square = (jnp.pad(leaf, (0, width - len(old.x))) for leaf in old[:3])
-    return old._replace(slots=slots, x=x, factor=square if factor else square[:0, :0])
+    more, square = (0, width - len(old.slots)), old.factor if factor else old.factor[:0, :0]
+    return old._replace(
+        slots=jnp.pad(old.slots, more, constant_values=n),
+        x=jnp.pad(old.x, [(0, 0)] * (old.x.ndim - 1) + [more]),
+        factor=jnp.pad(square, more) if factor else square,
+        block=None,
+    )
 
 
 def _fill(
-    problem: Problem,
-    size: Array,
-    bound: Array | None,
-    loop: Loop,
-    width: int,
-    first: _Code,
-    start: Progress,
-) -> tuple[_Code, Progress]:
+    problem: Problem, size: Array, bound: Array | None, limit: int, width: int, first: _Code
+) -> _Code:
     """Take columns until the slots are full or the signal is complete."""
-    atoms, first, y = problem.shared, _widened(first, width), divide(problem.y, size)
-    overlaps, rounding = matmul(y, atoms.rows.T), epsilon(y.dtype)
-    places, n = jnp.arange(width, dtype=jnp.int32), len(overlaps)
+    atoms, structure, (m, n) = problem.shared, problem.structure, problem.A.shape
+    y, is_first, first = divide(problem.y, size), not len(first.slots), _widened(first, width, n)
+    if atoms.has_block:
+        empty = jnp.zeros((width, m), atoms.A.common.matrix.dtype)
+        first = first._replace(block=empty if is_first else atoms.block(first.slots, y.dtype))
+    rounding, members = epsilon(y.dtype), structure.members(n)
+    overlaps = None if atoms.gram is None else atoms.overlaps(y)
 
     def residual(code: _Code) -> Array:
-        return y - matmul(code.x, take(atoms.rows, code.slots))
+        return y - atoms.combined(code.slots, code.block, code.x)
 
-    def step(pair: tuple[_Code, Array]) -> tuple[_Code, Array]:
-        old, place = pair
-        best = _argmax(jnp.abs(overlaps - _combined(old.x, atoms.gram, old.slots)))
-        inner = take(atoms.gram.ravel(), best * n + old.slots)
-        along = matmul(old.factor, inner)
-        match, novelty = take(overlaps, best) - matmul(old.x, inner), 1 - matmul(along, along)
-        useful = jnp.abs(match) > 4 * rounding * old.growth
-        adds = useful & (novelty > rounding**0.5)
-        weight = jnp.where(adds, lax.rsqrt(novelty), 0)
-        row, gain = ((places == place) - matmul(along, old.factor)) * weight, match * weight
-        new = _Code(
-            slots=jnp.where(places == place, best, old.slots),
-            x=old.x + gain * row,
-            factor=jnp.where(places[:, None] == place, row, old.factor),
-            misfit=old.misfit - gain**2,
-            growth=old.growth + jnp.abs(gain) * weight,
-            complete=~adds | (place + 1 >= problem.budget),
-            doubtful=useful & ~adds,
+    def going(code: _Code) -> Array:
+        return ~code.complete & (code.filled < width) & (code.steps < limit)
+
+    def step(old: _Code) -> _Code:
+        r = residual(old) if overlaps is None else None
+        match = (
+            atoms.overlaps(r) if overlaps is None else atoms.less_rows(overlaps, old.x, old.slots)
         )
+        best, top = first_largest(structure.scores(match))
+        if not isinstance(structure, Groups):
+            match = take(match, best, -1)
+            useful = going(old) & (top > 0) & (energy(match) > (4 * rounding * old.growth) ** 2)
+            new = _added(problem, old, best, match, useful)
+        else:
+            columns = take(members, best, 1)
+            largest = jnp.max(jnp.where(columns < n, jnp.abs(take(match, columns)), 0))
+            useful = going(old) & (largest > 4 * rounding * old.growth)
+
+            def add(code: _Code, column: Array) -> tuple[_Code, None]:
+                match = jnp.sum(atoms.column(column, y.dtype).conj() * residual(code))
+                is_real = (column < n) & (take(atoms.scale, column) > 0)
+                return _added(problem, code, column, match, useful & is_real), None
+
+            new = lax.scan(add, old, columns)[0]
+        adds = new.filled > old.filled
+        new = _without_negatives(new, n) if isinstance(structure, NonNegative) else new
+        units = old.taken + 1 if isinstance(structure, Groups) else new.filled
+        ends = ~adds | new.doubtful | (units >= problem.budget)
         if bound is not None:
             enough = divide(bound, size) ** 2
-            close = ~old.complete & (jnp.abs(new.misfit - enough) < 2 * rounding * new.growth**2)
-            misfit = when(close, lambda: energy(residual(new)), new.misfit)
-            new = new._replace(complete=new.complete | (misfit <= enough))
-        return new, place + 1
+            close = (
+                going(old) & ~ends & (jnp.abs(new.misfit - enough) < 2 * rounding * new.growth**2)
+            )
+            ends |= when(close, lambda: energy(residual(new)), new.misfit) <= enough
+        complete, steps = jnp.where(going(old), ends, old.complete), old.steps + going(old)
+        return new._replace(complete=complete, steps=steps, taken=old.taken + adds)
 
-    def ended(pair: tuple[_Code, Array], _: Progress) -> Array:
-        return pair[0].complete | (pair[1] >= width)
-
-    iteration = Iteration(step, None, lambda pair: pair[0], ended, most=width)
-    (last, _), progress = loop.run(problem, iteration, (first, start.iterations), start)
-    # One step of refinement wins back the digits that the Gram matrix lost.
-    slope = matmul(last.factor, matmul(take(atoms.rows, last.slots), residual(last)))
-    last = last._replace(x=last.x + matmul(slope, last.factor))
+    # A finished signal's step changes nothing, so the loop needs no copy of the state to keep it.
+    last = lax.while_loop(lambda code: anywhere(going(code)), step, first)
+    # One step of refinement wins back the digits that inner products lost.
+    slope = matmul(atoms.at(last.slots, last.block, residual(last)), last.factor.conj().T)
+    last = last._replace(x=structure.project(last.x + matmul(slope, last.factor)))
     last = last._replace(misfit=energy(residual(last)))
-    return _widened(last, width, factor=width < problem.k), progress
+    return _widened(last, width, n, factor=width < problem.width())
 
 
-def _combined(weights: Array, table: Array, slots: Array) -> Array:
-    """Σ weights[i]·table[slots[i]]."""
-    return reduce(jnp.add, (weights[i] * take(table, slots[i]) for i in range(len(slots))))
+def _added(problem: Problem, old: _Code, column: Array, match: Array, wanted: Array) -> _Code:
+    """With a column whose inner product with the residual is `match`, by Gram and Schmidt."""
+    atoms, n, width = problem.shared, problem.A.shape[1], len(old.slots)
+    place = jnp.argmax(old.slots == n) if isinstance(problem.structure, NonNegative) else old.filled
+    block = old.block
+    if atoms.gram is None:
+        atom = atoms.column(column, old.x.dtype)
+        block = None if block is None else put(block, jnp.where(wanted, place, width), atom)
+        inner = atoms.at(old.slots, block, atom)
+    else:
+        inner = take(atoms.gram.ravel(), column * n + old.slots)
+    along = matmul(old.factor.conj(), inner)
+    novelty = 1 - matmul(along.conj(), along).real
+    adds = wanted & (novelty > epsilon(along.dtype) ** 0.5)
+    weight, here = jnp.where(adds, lax.rsqrt(novelty), 0), adds & (jnp.arange(width) == place)
+    row, gain = (here - matmul(along, old.factor)) * weight, match * weight
+    return old._replace(
+        slots=jnp.where(here, column, old.slots),
+        x=old.x + gain[..., None] * row,
+        factor=jnp.where(here[:, None], row, old.factor),
+        misfit=old.misfit - energy(gain),
+        growth=old.growth + sqrt(energy(gain)) * weight,
+        filled=old.filled + adds,
+        doubtful=old.doubtful | (wanted & ~adds),
+        block=block,
+    )
 
 
-def _argmax(scores: Array) -> Array:
-    """A plain maximum, with each index in its score's last bits, is several times as fast."""
-    n, integer = len(scores), jnp.dtype(f"int{8 * scores.dtype.itemsize}")
-    mask = (1 << (n - 1).bit_length()) - 1
-    bits = lax.bitcast_convert_type(scores, integer) & ~mask
-    packed = lax.bitcast_convert_type(bits | jnp.arange(n - 1, -1, -1, dtype=integer), scores.dtype)
-    return (n - 1 - (lax.bitcast_convert_type(jnp.max(packed), integer) & mask)).astype(jnp.int32)
+def _without_negatives(code: _Code, n: int) -> _Code:
+    """Drop all the negative columns, and then those that are negative in the new fit."""
+
+    def drop(pair: tuple[_Code, Array]) -> tuple[_Code, Array]:
+        old, doomed = pair
+        here = (jnp.arange(len(doomed)) == jnp.argmax(doomed)) & doomed
+        column = matmul(old.factor, here.astype(old.x.dtype))
+        length = sqrt(energy(column))
+        # A reflection gathers the column's part in the basis into its own row, which then goes.
+        normal = column + here * jnp.where(jnp.sum(here * column) < 0, -length, length)
+        factor = old.factor - jnp.outer(
+            divide(2 * normal, energy(normal)), matmul(normal, old.factor)
+        )
+        loss = divide(jnp.sum(here * old.x), length)
+        new = old._replace(
+            slots=jnp.where(here, n, old.slots),
+            x=jnp.where(here, 0, old.x - divide(loss, length) * matmul(column, old.factor)),
+            factor=jnp.where(here | here[:, None], 0, factor),
+            misfit=old.misfit + loss**2,
+            filled=old.filled - jnp.any(here),
+        )
+        return new, jnp.where(jnp.any(doomed & ~here), doomed & ~here, new.x < 0)
+
+    first = (code._replace(block=None), code.x < 0)
+    last = lax.while_loop(lambda pair: anywhere(jnp.any(pair[1])), drop, first)[0]
+    return last._replace(block=code.block)

@@ -8,13 +8,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.loop import Loop, Progress
-from .._core.problem import Problem, column_mask, with_least_squares_derivative
+from .._core.problem import Problem, column_mask
 from .._core.solver import Method, begin, is_built_in
 from .._linalg.scaling import column_norms
 from .._linalg.threshold import count
+from .._support.indexing import scatter
 from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import pytree
-from .coding import Atoms, code
+from ..operators._stored import Dense
+from .atoms import Atoms
+from .coding import code
+
+_WIDEST = 2048
+"""For an operator, a wider factor takes more time and memory than conjugate gradients do."""
 
 
 class OMPState(NamedTuple):
@@ -43,6 +49,7 @@ class OMP(Method):
         return OMPState(problem.threshold(x0), scale, jnp.bool_(False))
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:
+        """A fit from nothing, since the caller may have changed x or y since the last step."""
         structure = problem.structure
 
         def has_room(x: Array) -> Array:
@@ -67,7 +74,9 @@ class OMP(Method):
         return jnp.bool_(True)  # each iterate is a least-squares fit
 
     def share_work(self, problem: Problem, signals: int) -> Problem:
-        return replace(problem, shared=Atoms.of(problem, signals) if is_built_in(self) else None)
+        fits = isinstance(problem.A.common, Dense) or problem.width() <= _WIDEST
+        shared = Atoms.of(problem, signals) if fits and is_built_in(self) else None
+        return replace(problem, shared=shared)
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
         if problem.shared is None or x0 is not None or loop.watches:
@@ -78,8 +87,10 @@ class OMP(Method):
             return loop.run(frozen, *begin(solver, frozen, None, key, loop))[1]
 
         bound = None if solver.max_residual is None else problem.real(solver.max_residual)
-        progress = code(frozen, bound, loop, careful)
-        problem, x = replace(problem, shared=None), progress.x
-        return progress._replace(
-            x=with_least_squares_derivative(problem, x, x != 0, 0.0, problem.k)
-        )
+        return code(frozen, bound, loop, careful)
+
+    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
+        if progress.slots is None:
+            return super().conclude(problem, progress, implicit)
+        x = scatter(progress.x, progress.slots, problem.A.shape[1])
+        return super().conclude(replace(problem, shared=None), progress._replace(x=x), True)

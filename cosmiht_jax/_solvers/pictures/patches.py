@@ -5,7 +5,7 @@ A picture here is (*grid, channels), and `level` is the deviation of the noise t
 
 import itertools
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax

@@ -1,8 +1,8 @@
 """What the two picture solvers share: units, a smooth start, and the choice of a level.
 
 Each walks down a path of levels. Beside the picture it carries the change that a random probe in y
-would make, which gives the degrees of freedom (Ramani, Blu and Unser). Such a pair is an array whose
-first axis has the value and then the change.
+would make, which gives the degrees of freedom (Ramani, Blu and Unser). Such a pair is an array
+whose first axis has the value and then the change.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..._core.structure import Groups, Joint
 from ..._linalg.krylov import positive_solve
 from ..._support.batching import Pieces
 from ..._support.checks import as_count
-from ..._support.numerics import abs2, divide, energy, epsilon, norm, real_dtype, sqrt
+from ..._support.numerics import divide, energy, epsilon, norm, real_dtype, sqrt
 from ..._support.pytrees import select
 from ...operators._base import as_shape
 
@@ -75,7 +75,7 @@ class PictureMethod(Method):
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if implicit:
             raise ValueError(
-                f"{type(self).__name__} has no support to differentiate on. Use gradient='unrolled'."
+                f"{type(self).__name__} has no implicit derivative. Use gradient='unrolled'."
             )
         return progress
 
@@ -184,7 +184,7 @@ class Choice(NamedTuple):
     variance: Array
     """Of the noise, as that point leaves it."""
     past: Array
-    """Whether the score has since risen clearly, or until y is nearly fitted, where it is unsure."""
+    """Whether the score has since risen clearly, or y is so nearly fitted that it is unsure."""
 
     @staticmethod
     def first(problem: Problem) -> "Choice":

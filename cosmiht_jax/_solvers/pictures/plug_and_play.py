@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._support.control import when
-from ..._support.numerics import divide, sqrt
+from ..._support.numerics import divide, energy, sqrt
 from ..._support.pytrees import zeros_like_result
 from .patches import find_groups, shrink_cosines, shrink_groups
 from .path import Choice, PictureMethod, Units
@@ -145,12 +145,13 @@ class PlugAndPlay(PictureMethod):
         value = _fitted(problem, state._replace(pair=pair, last=last), 1, weight)[0]
         value = self.as_flat(shrink_groups(self.as_picture(value), level, groups))
         value = problem.structure.project(value)
+        rests = (level <= low) & (energy(value - pair[0]) < (0.05 * level) ** 2 * value.size)
         return state._replace(
             x=value * units.x,
             level=level * units.x,
             pair=jnp.broadcast_to(value, pair.shape),
             last=pair,
-            steps=state.steps + 1,
+            steps=jnp.where(rests, self.most_steps(), state.steps + 1),
             groups=groups,
         )
 
