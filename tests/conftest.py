@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-os.environ["MPLBACKEND"] = "Agg"
+os.environ.update(MPLBACKEND="Agg", COSMIHT_NO_CACHE="1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -16,6 +16,7 @@ from .._io.names import split_names
 from .._io.pairing import read_pair
 from .._io.source import Hints, Source
 from .._io.writing import check_output, print_nonzeros, write
+from .cache import keeping_programs
 from .figures import check_picture, new_figure, save_figure
 
 SUMMARY = "Find the sparse x in y = Ax, for A and y in files."
@@ -46,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"one of {', '.join(sorted(_SOLVERS))} (default: adaptivecosmiht, or with no -k, "
         "empiricalbayes)",
     )
+    add("--no-cache", action="store_true", help="keep no compiled programs for the next run")
     add("--penalty", type=float, help="for --solver lasso")
     add("--k-max", type=int, metavar="K", help="for -k auto (default: M/2, and at most 100)")
     add("--max-iterations", type=int, default=1000, metavar="T", help="(default: %(default)s)")
@@ -88,6 +90,11 @@ def _count(text: str) -> int | str:
 
 
 def run(options: argparse.Namespace) -> int:
+    with keeping_programs(not options.no_cache):
+        return _run(options)
+
+
+def _run(options: argparse.Namespace) -> int:
     solver = _solver(options)
     limit = options.max_gib * 2**30
     sources = [Source.parse(options.A, "A", limit), Source.parse(options.Y, "y", limit)]

@@ -136,10 +136,6 @@ class Foreign(Method):
     def check_problem(self, problem: Problem) -> None:
         if isinstance(self.solver, Method):
             self.solver.check_problem(problem)
-        elif not problem.has_k:
-            raise TypeError(
-                f"{type(self.solver).__name__} needs k. Pass the most nonzeros allowed."
-            )
 
 
 def as_method(solver: Any) -> Method:
@@ -159,6 +155,13 @@ def as_method(solver: Any) -> Method:
 def is_built_in(solver: Solver) -> bool:
     """False for a caller's subclass too, which may step otherwise and mean other settings."""
     return type(solver).__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
+def has_own_step(method: Method) -> bool:
+    """Whether the caller wrote it. A cascade's ends in its judge's fit whatever else it does."""
+    solver = method.solver if isinstance(method, Foreign) else method
+    ours = type(solver).step.__module__.partition(".")[0] == __name__.partition(".")[0]
+    return not (ours or hasattr(solver, "attempts"))
 
 
 def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:

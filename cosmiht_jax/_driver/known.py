@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
 from .._linalg.columns import along_rows
+from .._linalg.inverse import pseudo_inverse
 from .._linalg.scaling import is_small
 from .._linalg.threshold import positions
 from .._support.checks import TOLERANCE, as_numbers
@@ -199,8 +200,7 @@ def _projection(problem: Problem, root: Array, indices: Array, y: Array) -> tupl
         columns = lax.map(lambda j: A.matvec(put(jnp.zeros(n, y.dtype), j, 1)), indices)
     scale = divide(1, norm(columns * root, axis=1))[:, None]
     unit = columns * root * scale
-    with jax.default_matmul_precision("highest"):
-        inverse = jnp.linalg.pinv(unit.T, 30 * rounding)
+    inverse = pseudo_inverse(unit.T)
     view, rank = View(root, unit, inverse), jnp.round(jnp.sum(inverse * unit).real)
 
     def pull(rows: Array) -> Array:

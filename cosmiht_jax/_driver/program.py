@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.fixed_point import run_to_fixed_point
 from .._core.loop import Loop, Progress, status_of
 from .._core.problem import Problem
 from .._core.result import Coded, Posterior, Result, Status
-from .._core.solver import Method, with_harmless_settings
+from .._core.solver import Method, has_own_step, with_harmless_settings
 from .._core.structure import Joint
 from .._solvers.cascade.cascade import Staged
 from .._support.batching import matrix_by_matrix
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
     history: bool | Callable[[Any], Any] = False
     implicit: bool = False
     cut: bool = False
-    """Whether the last iterate may have more than k nonzeros."""
+    """Whether a solver may take `k_max` for k."""
     posterior: bool = False
 
 
@@ -68,9 +69,15 @@ def solve_all(plan: Plan, request: Request) -> Result:
 
 def solve_one(plan: Plan, request: Request) -> Result:
     solver, problem, x0, loop = begun(plan, request)
+    if plan.implicit and has_own_step(solver):
+        progress = run_to_fixed_point(solver, problem, x0, as_key(request.key), loop)
+        return concluded(plan._replace(implicit=False), solver, problem, loop, progress)
     run = (solver, problem, x0)
     run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
     progress = run[0].run_loop(run[1], run[2], as_key(request.key), loop)
+    if x0 is not None and problem.has_k and not isinstance(solver, Staged):
+        x = progress.x  # a run that blows up at once ends at x0, which may not be sparse
+        progress = progress._replace(x=jnp.where(jnp.all(x == x0), problem.threshold(x), x))
     return concluded(plan, solver, problem, loop, progress)
 
 

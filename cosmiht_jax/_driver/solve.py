@@ -62,7 +62,8 @@ def solve(
         history: `True` records a `History`. A function of the solver's state records its values.
             Row t is taken after iteration t + 1, and rows after the stop repeat the last.
         gradient: differentiate through the iterations, or through least squares on the final
-            support. The default solver ends in that fit, so for it the two are the same.
+            support; for a solver of your own, the fixed point of its `step`. The default solver
+            ends in that fit, so for it the two are the same.
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (B, M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN.
@@ -99,10 +100,8 @@ def solve(
         raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
     if not (isinstance(history, bool) or callable(history)):
         raise TypeError(f"history must be True, False or a function of the state, not {history!r}.")
-    # A run that blows up at once ends at x0, and a caller's solver may take k_max for k.
-    cut = k is not None and (x0 is not None or k_max is not None)
     limit = as_count(max_iterations, "max_iterations")
-    plan = Plan(limit, history, gradient == "implicit", cut, posterior)
+    plan = Plan(limit, history, gradient == "implicit", k_max is not None, posterior)
     result = solve_request(plan, request, check_rank=not warned)
     if kept is None and not posterior:
         return result

@@ -22,9 +22,9 @@ from .scaling import column_norms, is_small, lazily_stored
 
 _WORTH_WHITENING = 2**22
 """Entries. Up to these, storing an operator costs less than the inner solves that it saves."""
-_SIMILAR, _TWIN = 0.7, 0.9
-"""From the first cosine, a column's two neighbours can stand in for it. In a few rows chance
-reaches that too, and then a higher one is asked, up to the second."""
+SIMILAR, TWINS = 0.5, 0.8
+"""Squared cosines to the nearest column. From the first, a column's two neighbours can stand in for
+it. That misleads a greedy search only from the second, or with over five columns for each row."""
 
 
 class Whitening(NamedTuple):
@@ -46,7 +46,8 @@ class Examination(NamedTuple):
     incoherent: Array
     """Whether, once whitened, it is like a random matrix, as message passing assumes."""
     coherence: Array
-    """The share of the columns that are nearly equal to another."""
+    """The mean of each column's squared cosine to the nearest other."""
+    has_twins: Array
 
 
 class Conditioning(NamedTuple):
@@ -131,7 +132,7 @@ def _examine_matrix(unit: Array) -> Examination:
     rows = matmul(left, square)
     rest = rows[:-1] * divide(1, _lengths(rows[:-1], 0))  # the strongest is often a common offset
     sample = np.arange(0, n, -(-n // 128) | 1)
-    coherence, distinct = _coherence(abs2(matmul(rest[:, sample].conj().T, rest)), sample, m)
+    distinct, *nearness = _coherence(abs2(matmul(rest[:, sample].conj().T, rest)), sample, m)
 
     left, rows = _orthonormal(left, rows, square)
     gain, leverage = jnp.sum(abs2(left), axis=1), jnp.sum(abs2(rows), axis=0)
@@ -139,7 +140,7 @@ def _examine_matrix(unit: Array) -> Examination:
     weights = np.r_[np.ones(len(gain)), m - len(gain)].astype(gain.dtype)
     spectrum = Spectrum(jnp.pad(divide(1, gain), (0, 1)), jnp.asarray(weights))
     even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
-    return Examination(whitening, spectrum, even & distinct, coherence)
+    return Examination(whitening, spectrum, even & distinct, *nearness)
 
 
 def _orthonormal(left: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
@@ -176,9 +177,9 @@ def _examine_operator(unit: Operator, dtype: Any) -> Examination:
         overlaps = abs2(unit.rmatvec(unit.matvec(put(jnp.zeros(n, dtype), j, 1))))
         return divide(overlaps, overlaps[j])
 
-    coherence, distinct = _coherence(lax.map(squared_cosines, sample), sample, m)
+    distinct, *nearness = _coherence(lax.map(squared_cosines, sample), sample, m)
     spectrum = Spectrum.of(lambda r: unit.matvec(unit.rmatvec(r)).astype(dtype), signs(m, dtype))
-    return Examination(None, spectrum, distinct, coherence)
+    return Examination(None, spectrum, distinct, *nearness)
 
 
 def signs(m: int, dtype: Any) -> Array:
@@ -191,10 +192,11 @@ def _lengths(matrix: Array, axis: int) -> Array:
     return jnp.sqrt(jnp.sum(abs2(matrix), axis=axis))
 
 
-def _coherence(squared_cosines: Array, sample: np.ndarray, m: int) -> tuple[Array, Array]:
-    """The share of the sample with a similar column, and whether chance explains that."""
+def _coherence(squared_cosines: Array, sample: np.ndarray, m: int) -> tuple[Array, ...]:
+    """Whether chance explains how near the sample is to other columns, and how near that is."""
     others = sample[:, None] != jnp.arange(squared_cosines.shape[1])
     nearest = jnp.max(jnp.where(others, squared_cosines, 0), axis=1)
     chance = 1 - math.exp(-(2 * math.log(squared_cosines.size) + 6) / m)
-    share = jnp.mean(nearest > min(max(chance, _SIMILAR**2), _TWIN**2), dtype=nearest.dtype)
-    return jnp.mean(nearest), (share < 0.1) & (jnp.max(nearest) <= _TWIN**2)
+    share = jnp.mean(nearest > min(max(chance, SIMILAR), TWINS), dtype=nearest.dtype)
+    has_twins = jnp.max(nearest) > TWINS
+    return (share < 0.1) & ~has_twins, jnp.mean(nearest), has_twins

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._support.control import when
+from .._support.modes import in_usual_modes
 from .._support.numerics import abs2, divide, epsilon, matmul, norm
 from .columns import Columns, NormalEquations, most_steps
 from .krylov import conjugate_gradients
@@ -68,9 +70,33 @@ def _invert(equations: NormalEquations, b: Array) -> Array:
     return when(~(norm(b - adjoint(forward(c))) <= rounding**0.5), in_two_fits, c)
 
 
+@jax.custom_jvp
+def pseudo_inverse(matrix: Array) -> Array:
+    """By way of QR, since on CUDA the SVD of a thin matrix builds the whole square factor."""
+    if len(matrix) < matrix.shape[1]:
+        return pseudo_inverse(matrix.T).T
+    basis, square = jnp.linalg.qr(matrix)
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.pinv(square, _DEPENDENT * epsilon(matrix.dtype)) @ basis.conj().T
+
+
+@pseudo_inverse.defjvp
+@in_usual_modes
+def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Golub and Pereyra's formula, with no product as large as the longer side squared."""
+    (A,), (dA,) = primals, tangents
+    if len(A) < A.shape[1]:
+        value, change = _differentiate((A.T,), (dA.T,))
+        return value.T, change.T
+    P = pseudo_inverse(A)
+    with jax.default_matmul_precision("highest"):
+        left, right = (P @ P.conj().T) @ dA.conj().T, (P @ dA).conj().T @ P
+        return P, left - (P @ dA + left @ A) @ P + right - (P @ A) @ right
+
+
 def _by_singular_values(equations: NormalEquations, b: Array) -> Array:
     assert equations.columns.block is not None
     unit = equations.columns.block.T * equations.scale
-    _, values, rows = jnp.linalg.svd(unit, full_matrices=False)
+    _, values, rows = jnp.linalg.svd(jnp.linalg.qr(unit, "r"), full_matrices=False)
     kept = values > _DEPENDENT * epsilon(b.dtype) * values[0]
     return matmul(matmul(b, rows.T) * jnp.where(kept, divide(1, values**2), 0), rows.conj())

@@ -11,19 +11,18 @@ from ..operators._base import Operator
 from ..operators._stored import Dense
 from .columns import along_rows
 from .conditioning import Conditioning, Whitening
-from .krylov import conjugate_gradients
+from .krylov import positive_solve
 
 
 def ridge_solve(
     A: Operator, ridge: Array, scale: Array | float, b: Array, steps: int, rtol: float
 ) -> Array:
-    """By conjugate gradients. The derivative is right for a solve that is cut short, too."""
+    """By conjugate gradients."""
 
     def apply(x: Array) -> Array:
         return A.rmatvec(A.matvec(x)).astype(b.dtype) + ridge * x
 
-    options = {"most": steps, "rtol": rtol, "scale": scale, "unrolled": True}
-    return conjugate_gradients(apply, None, jnp.zeros_like(b), b, **options).x
+    return positive_solve(apply, b, most=steps, rtol=rtol, scale=scale)
 
 
 class Ridged(NamedTuple):
@@ -44,6 +43,8 @@ class StoredRidge(NamedTuple):
     """The squared singular values."""
     rows: Any
     """The measurements that carry noise."""
+    white: Dense
+    """The orthonormal rows."""
 
     @staticmethod
     def of(A: Conditioning, measured: Any) -> "StoredRidge":
@@ -53,7 +54,8 @@ class StoredRidge(NamedTuple):
         rows = matmul(whitening.left, A.A.matrix * A.scale)
         squares = divide(jnp.sum(abs2(rows), axis=1), whitening.noise_gain)
         squares = with_derivative_of(squares, divide(1, whitening.noise_gain))
-        return StoredRidge(A.unit(), whitening, squares, measured)
+        white = Dense.for_many_products(whitening.rows)
+        return StoredRidge(A.unit(), whitening, squares, measured, white)
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
         weights = 1 / (self.squares + ridge)
@@ -84,7 +86,7 @@ class StoredRidge(NamedTuple):
 @jax.custom_jvp
 def _solve(stored: StoredRidge, r: Array, ridge: Array) -> Array:
     whitened = Dense(stored.whitening.left).matvec(r)
-    return Dense(stored.whitening.rows).rmatvec(stored.trust(ridge) * whitened)
+    return stored.white.rmatvec(stored.trust(ridge) * whitened)
 
 
 @_solve.defjvp
@@ -96,7 +98,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return A.rmatvec(r - A.matvec(x)) - ridge * x
 
     change = jax.jvp(condition, (stored.A, r, ridge), (tangents[0].A, *tangents[1:]))[1]
-    rows = Dense(stored.whitening.rows)
+    rows = stored.white
     inside = rows.matvec(change)
     # What the rows do not span is found apart, since dividing all by a small ridge would cancel.
     unseen = jax.jvp(lambda A: A.rmatvec(_dual(stored, r, ridge)), (stored.A,), (tangents[0].A,))[1]

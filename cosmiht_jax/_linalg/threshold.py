@@ -72,12 +72,11 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
 
 def first_largest(scores: Array) -> tuple[Array, Array]:
     """The index and the value. On a CPU two plain maxima take a fraction of the time of `argmax`."""
-    n, scores = len(scores), lax.optimization_barrier(scores)
-    top = jnp.max(scores)
-    if n > 2**24:
-        return jnp.argmax(scores).astype(jnp.int32), top
-    from_end = jnp.max(jnp.where(scores == top, jnp.arange(n - 1, -1, -1, dtype=jnp.float32), 0))
-    return n - 1 - from_end.astype(jnp.int32), top
+    n, top = len(scores), jnp.max(scores)
+    from_end = jnp.max(jnp.where(scores >= top, jnp.arange(n, 0, -1, dtype=jnp.float32), 0))
+    # The compiler may recompute a score with another rounding, and then none reaches the top.
+    missed = (from_end == 0) | (n > 2**24)
+    return when(missed, lambda: lax.argmax(scores, 0, "int32"), n - from_end.astype("int32")), top
 
 
 def positions(mask: Array, width: int) -> tuple[Array, Array]:

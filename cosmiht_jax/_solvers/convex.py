@@ -13,7 +13,7 @@ from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.solver import Method
 from .._core.structure import Groups, Joint
 from .._linalg.columns import Columns
-from .._linalg.inverse import pseudo_solve, unit_equations
+from .._linalg.inverse import pseudo_inverse, pseudo_solve, unit_equations
 from .._linalg.scaling import column_norms, stored_if_small
 from .._linalg.spectrum import power_iterate
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
@@ -169,8 +169,7 @@ class BasisPursuit(_Convex):
         scale, inverse = jnp.ones(A.shape[0], real_dtype(x0.dtype)), None
         if isinstance(A, Dense):
             scale = divide(1, norm(A.matrix, axis=1))
-            with jax.default_matmul_precision("highest"):
-                inverse = jnp.linalg.pinv(A.matrix * scale[:, None], 30 * epsilon(x0.dtype)) * scale
+            inverse = pseudo_inverse(A.matrix * scale[:, None]) * scale
         level = norm(_shortest(problem, inverse, problem.y)) / A.shape[1] ** 0.5
         x0 = jnp.where(level > 0, x0, 0)  # for y = 0 the threshold could not move it
         return BasisPursuitState(x0, jnp.zeros_like(x0), level, 0 * level, scale, inverse)

@@ -7,6 +7,13 @@ import jax.core
 from jax import Array
 
 
+def largest_array(program: Any) -> int:
+    """The most entries in any array that a traced function computes."""
+    inner = (getattr(v, "jaxpr", v) for step in program.eqns for v in step.params.values())
+    sizes = [getattr(v.aval, "size", 1) for step in program.eqns for v in step.outvars]
+    return max([1, *sizes, *(largest_array(v) for v in inner if hasattr(v, "eqns"))])
+
+
 def opened(traced: Any) -> Callable[..., list[Array]]:
     """A function of `traced.consts` and then the arguments. It keeps no constant alive.
 

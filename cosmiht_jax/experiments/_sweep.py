@@ -1,6 +1,7 @@
 """Monte-Carlo sweeps over solvers, sizes and noise levels."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 import time
@@ -16,13 +17,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from .._core.problem import make_problem
+from .._core.result import Status
 from .._core.solver import Solver, is_built_in
 from .._driver.request import checked_method
 from .._driver.solve import solve
+from .._linalg.threshold import largest
 from .._solvers.cascade.cascade import Cascade
 from .._solvers.omp import OMP
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
+from ._ensemble import Ensemble, drawn, fingerprint, trial_key
 from ._instances import (
     draws_prefixes,
     fit_on_support,
@@ -50,8 +54,9 @@ def sweep(
     path: str | os.PathLike[str] | None = None,
     chunk: int = 10,
     progress: bool = True,
+    problem: Ensemble | None = None,
 ) -> Table:
-    """Run every solver on the same `gaussian_problem`s, at every combination of the sizes.
+    """Run every solver on the same random problems, at every combination of the sizes.
 
     A trial's problem depends only on the key, the sizes and its number. Trials are shared among
     all devices, and each device holds one problem at a time. Points with k > m are left out.
@@ -63,6 +68,8 @@ def sweep(
         path: a CSV file that is kept up to date. If it exists, the sweep resumes from it.
         chunk: trials for each device between updates of the progress. It changes no result.
         progress: whether to show a bar.
+        problem: a JAX function `problem(key, m, n, k, sigma)` that gives `A, x, y`, in place of
+            `gaussian_problem`. All but the key are Python numbers, and A may be an operator.
 
     Returns:
         Columns by name, with a row for each solver and point; `pandas.DataFrame` takes it.
@@ -80,8 +87,12 @@ def sweep(
     limit = as_count(max_iterations, "max_iterations")
     common = (trials, limit, jnp.result_type(float).name, str(jax.random.key_data(key).tolist()))
     sigmas = _noise_levels(sigma)
+    if not (problem is None or callable(problem)):
+        raise TypeError("problem must be a function of key, m, n, k and sigma that gives A, x, y.")
+    own = None if problem is gaussian_problem else problem
+    mark = functools.cache(lambda *point: "" if own is None else fingerprint(own, key, *point))
     rows = [
-        Row(name, *size, level, *common, _describe(_checked(solver, *size)))
+        Row(name, *size, level, *common, _describe(_checked(solver, *size)), mark(*size, level))
         for size in _sizes(m, n, k)
         for name, solver in named.items()
         for level in sigmas
@@ -100,13 +111,18 @@ def sweep(
     saved = 0.0 if finished else save()  # a path that cannot be written fails before the work
     done, quiet = sum(row.trials for row in rows), not (progress and leader)
     with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=quiet) as bar:
-        for (name, *size, _), group in _by_program(rows, named, key).items():
+        for (name, *size, _), group in _by_program(rows, named, key, own).items():
             # One program at a time, since each holds tens of megabytes.
-            ks = {row.k for row in group}
-            run = _chunk_runner(named[name], key, size, ks, limit, trials, chunk)
-            for row in group:
+            points = [(row.k, row.sigma) for row in group]
+            run = _chunk_runner(named[name], own, key, size, points, limit, trials, chunk)
+            for place, row in enumerate(group):
                 while row.trials < trials:
-                    outcomes = run(row.trials, row.k, row.sigma)[: trials - row.trials]
+                    outcomes = run(row.trials, place)[: trials - row.trials]
+                    if any(status == Status.INVALID_INPUT for status, *_ in outcomes):
+                        raise ValueError(
+                            f"problem gives NaN or infinity at m={row.m}, n={row.n}, k={row.k}, "
+                            f"sigma={row.sigma}. Make it finite."
+                        )
                     for outcome in outcomes:  # in order, so that sums round alike for any chunk
                         row.add(*outcome)
                     bar.update(len(outcomes))
@@ -124,35 +140,49 @@ def _checked(solver: Any, m: int, n: int, k: int) -> Solver:
 
 
 def _by_program(
-    rows: list[Row], named: dict[str, Solver | None], key: Array
+    rows: list[Row], named: dict[str, Solver | None], key: Array, own: Ensemble | None
 ) -> dict[tuple[Any, ...], list[Row]]:
     """One program serves every k, but not for a caller's solver, which may read k as an integer."""
     groups: dict[tuple[Any, ...], list[Row]] = {}
-    traceable = draws_prefixes(key)
+    traceable, first = own is not None or draws_prefixes(key), rows[0]
+    point = (first.m, first.n, first.k, first.sigma)
+    # Two operators need not have one structure, so each point then has its own program.
+    stored = own is None or isinstance(
+        jax.eval_shape(lambda: drawn(own, key, *point)).A, jax.ShapeDtypeStruct
+    )
     for row in rows:
         shared = traceable and _takes_traced_k(named[row.solver])
-        groups.setdefault((row.solver, row.m, row.n, None if shared else row.k), []).append(row)
+        part = (row.k, row.sigma) if not stored else None if shared else row.k
+        groups.setdefault((row.solver, row.m, row.n, part), []).append(row)
     return groups
 
 
 def _chunk_runner(
     solver: Solver | None,
+    own: Ensemble | None,
     key: Array,
     size: list[int],
-    ks: set[int],
+    points: list[tuple[int, float]],
     limit: int,
     trials: int,
     chunk: int,
-) -> Callable[[int, int, float], list[Any]]:
-    (m, n), k_max = size, max(ks)
+) -> Callable[[int, int], list[Any]]:
+    (m, n), ks = size, {k for k, _ in points}
+    k_max = max(ks)
     mesh, everywhere = Mesh(np.array(jax.devices()), ("trials",)), PartitionSpec()
     chunk = min(chunk, -(-trials // mesh.size), 10_000)
 
-    def trial(number: Array, k: Array | int, sigma: Array) -> tuple[Array, ...]:
-        own, k = key, k if len(ks) > 1 else k_max
-        for part in (m, n, k, number):
-            own = jax.random.fold_in(own, part)
-        instance = gaussian_problem(own, m, n, k, sigma)
+    def trial(number: Array, place: Array) -> tuple[Array, ...]:
+        k, sigma = (jnp.array(values)[place] for values in zip(*points, strict=True))
+        k = k if len(ks) > 1 else k_max
+        seed = trial_key(key, m, n, k, number)
+        if own is None:
+            instance = gaussian_problem(seed, m, n, k, sigma)
+        else:
+            draws = [functools.partial(drawn, own, seed, m, n, *point) for point in points]
+            instance = lax.switch(place, draws)
+            # Where x has more than k nonzeros, x̂ is the fit on its k largest.
+            instance = instance._replace(x=instance.x * largest(jnp.abs(1.0 * instance.x), k))
         A, _, y = instance
         options = {"solver": solver, "max_iterations": limit, **stopping_rule(y.dtype)}
         result = solve(A, y, k, k_max=k_max if len(ks) > 1 else None, **options)
@@ -160,9 +190,9 @@ def _chunk_runner(
         return result.status, result.iterations, relative_error(x, x_hat), recovered(x, x_hat)
 
     # Trials with a matrix each share no work, and one by one none waits for a slower one.
-    def on_device(first: Array, k: Array, sigma: Array) -> tuple[Array, ...]:
+    def on_device(first: Array, place: Array) -> tuple[Array, ...]:
         numbers = first + lax.axis_index("trials") * chunk + jnp.arange(chunk)
-        return lax.map(lambda number: trial(number, k, sigma), numbers)
+        return lax.map(lambda number: trial(number, place), numbers)
 
     spread = jax.shard_map(
         on_device,
@@ -173,9 +203,9 @@ def _chunk_runner(
     )
     compiled = jax.jit(spread, out_shardings=NamedSharding(mesh, everywhere))
 
-    def run(first: int, k: int, sigma: float) -> list[Any]:
+    def run(first: int, place: int) -> list[Any]:
         with jax.set_mesh(mesh):
-            return list(zip(*(field.tolist() for field in compiled(first, k, sigma)), strict=True))
+            return list(zip(*(field.tolist() for field in compiled(first, place)), strict=True))
 
     return run
 

@@ -15,8 +15,9 @@ from .._io.atomic import atomic_write
 from .._io.cells import as_text, encoding_of, from_text, number
 
 Table = dict[str, np.ndarray]
-FORMAT_VERSION = 2
-"""In 2, a name that a spreadsheet would run starts with an apostrophe. Other rows are still 1."""
+FORMAT_VERSION = 3
+"""In 2, a name that a spreadsheet would run starts with an apostrophe. 3 has the column `problem`,
+for a caller's own ensemble. A row has the lowest version that holds it."""
 _ROUNDED = 1e-5
 """A spreadsheet keeps six digits or more of a noise level."""
 _Z = 1.959963984540054  # for 95% intervals
@@ -36,6 +37,8 @@ class Row:
     dtype: str
     key: str
     settings: str
+    problem: str = ""
+    """The fingerprint of a caller's own ensemble."""
     trials: int = 0
     recovered: int = 0
     converged: int = 0
@@ -73,9 +76,9 @@ class Row:
             "mean_iterations": ratio(self.converged_iterations + unfinished, self.trials),
             "mean_iterations_converged": ratio(self.converged_iterations, self.converged),
         }
-        own = {name: getattr(self, name) for name in _TYPES}
+        own = {name: getattr(self, name) for name in _TYPES if name != "problem" or self.problem}
         point = {name: own[name] for name in ("solver", "m", "n", "k", "sigma", "trials")}
-        version = 1 if as_text(self.solver) == self.solver else FORMAT_VERSION
+        version = 3 if self.problem else 1 if as_text(self.solver) == self.solver else 2
         return point | derived | own | {"format_version": version}
 
 
@@ -134,8 +137,10 @@ def _value(kind: Any, cell: str, decimal: str) -> Any:
 
 
 def _row(record: dict[str, str], decimal: str) -> Row:
-    row = Row(*(_value(kind, record[name], decimal) for name, kind in _TYPES.items()))
-    if _value(int, record["format_version"], decimal) > 1:
+    version = _value(int, record["format_version"], decimal)
+    cells = record if version > 2 else record | {"problem": ""}  # before 3 it is the user's column
+    row = Row(*(_value(kind, cells[name], decimal) for name, kind in _TYPES.items()))
+    if version > 1:
         row.solver = from_text(row.solver)
     ours = row.columns()
     row.remarks = {name: cell for name, cell in record.items() if name and name not in ours}
@@ -151,11 +156,15 @@ def resume(path: Path, planned: list[Row]) -> list[Row]:
     def agree(name: str, old: Row, new: Row) -> bool:
         if name == "sigma":
             return math.isclose(old.sigma, new.sigma, rel_tol=_ROUNDED)
+        if name == "problem":
+            a, b = (np.array(row.problem.strip("[]").split(), float) for row in (old, new))
+            return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=2e-4)
         return getattr(old, name) == getattr(new, name)
 
     stored = sorted(read(path), key=point)
     pairs = list(zip(stored, sorted(planned, key=point), strict=False))
-    differing = [name for name in _SETTINGS if not all(agree(name, *pair) for pair in pairs)]
+    names = (*_SETTINGS, "problem")
+    differing = [name for name in names if not all(agree(name, *pair) for pair in pairs)]
     if differing or len(stored) != len(planned):
         cause = "the solvers or the grid" if len(stored) != len(planned) else ", ".join(differing)
         raise ValueError(

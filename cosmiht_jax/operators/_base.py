@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._support.checks import as_count, as_numbers
 from .._support.modes import in_usual_modes, wrap_methods
+from .._support.programs import largest_array
 
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 
@@ -99,7 +100,9 @@ class Operator:
         m, n = self.shape
         # A few at a time, since an operator can be far longer inside than at its ends.
         product, size = (self.rmatvec, m) if m < n else (self.matvec, n)
-        batch = max(count for count in range(1, 33) if size % count == 0)
+        traced = jax.make_jaxpr(product)(jax.ShapeDtypeStruct((size,), dtype))
+        most = min(max(2**22 // largest_array(traced.jaxpr), 1), 32)
+        batch = max(count for count in range(1, most + 1) if size % count == 0)
         rows = lax.map(product, jnp.eye(size, dtype=dtype), batch_size=batch).astype(dtype)
         return rows.conj() if m < n else rows.T
 

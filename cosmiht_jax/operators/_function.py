@@ -33,8 +33,9 @@ class Function(Operator):
 
     def _transpose(self, r: Array) -> Array:
         # A pullback, since linear_transpose rejects linear functions with custom rules or scans.
-        image, pullback = jax.vjp(self._call, jnp.zeros(self.shape[1], self.dtype))
-        return pullback(r.astype(image.dtype).conj())[0].conj()
+        with jax.default_matmul_precision("highest"):  # such a rule is only traced now
+            image, pullback = jax.vjp(self._call, jnp.zeros(self.shape[1], self.dtype))
+            return pullback(r.astype(image.dtype).conj())[0].conj()
 
     def _extend(self, apply: Callable[[Array], Array], x: Array) -> Array:
         if self.dtype.kind == "c":

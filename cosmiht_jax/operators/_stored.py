@@ -28,6 +28,11 @@ class Dense(Operator):
         self.matrix, self.transposed = matrix, transposed
         self.shape = (matrix.shape[0], matrix.shape[1])
 
+    @staticmethod
+    def for_many_products(matrix: Array) -> "Dense":
+        large = matrix.size > _BEYOND_CACHE
+        return Dense(matrix, lax.optimization_barrier(matrix.T) if large else None)
+
     def matvec(self, x: Array) -> Array:
         if self.transposed is not None and self.matrix.size <= _SMALL:
             return matmul(x, self.transposed)
@@ -36,6 +41,8 @@ class Dense(Operator):
         return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y
 
     def rmatvec(self, r: Array) -> Array:
+        if self.transposed is not None and self.matrix.size > _BEYOND_CACHE:
+            return Dense(self.transposed).matvec(r.conj()).conj()  # which needs no repacking
         # Inside a loop, `matrix.T @ r` would transpose the matrix every time.
         return matmul(r.conj(), self.matrix).conj()
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._core.loop import Progress
 from ..._core.problem import Problem
+from ..._linalg.conditioning import SIMILAR, TWINS
 from ..._linalg.scaling import is_small
 from ..._support.pytrees import pytree
 from .amp import AMP
@@ -20,9 +21,6 @@ from .units import Scaled
 from .vamp import VAMP
 from .walk import Attempt, always
 
-_SIMILAR, _TWINS = 0.5, 0.8
-"""Squared cosines to the nearest column. From the first, a column's two neighbours can stand in for
-it. That misleads a greedy search only from the second, or with over five columns for each row."""
 _FEW = 16
 """Up to this k, a stepwise search costs less than VAMP, and seldom misses a support."""
 _NEARLY_SPARSE = 3e-3
@@ -32,13 +30,13 @@ with more, the patches of a picture wait for searches that gain nothing."""
 
 def _is_crowded(scaled: Scaled, best: Best) -> Array:
     m, n = scaled.unit.A.shape
-    return ~scaled.seen.incoherent & (scaled.seen.coherence > (_TWINS if n <= 5 * m else _SIMILAR))
+    return ~scaled.seen.incoherent & (scaled.seen.coherence > (TWINS if n <= 5 * m else SIMILAR))
 
 
 def _is_coding(scaled: Scaled, best: Best) -> Array:
     """A few columns of a redundant dictionary, where a greedy fit is the usual goal."""
     (m, n), seen = scaled.unit.A.shape, scaled.seen
-    similar = ~seen.incoherent & (seen.coherence > _SIMILAR) & ~_is_crowded(scaled, best)
+    similar = ~seen.incoherent & (seen.coherence > SIMILAR) & ~_is_crowded(scaled, best)
     return similar & (scaled.unit.budget <= _FEW) & (m < n)
 
 

@@ -94,6 +94,11 @@ class Evidence:
         score += choice(len(used), problem.real(count(used)))
         return jnp.where(count(gains > 0) < problem.rows, score, jnp.inf)
 
+    def is_decisive(self, score: Array) -> Array:
+        """Whether a model predicts each measurement e times as well as any ridge regression."""
+        lead = parts(self.problem) * self.problem.count
+        return lax.stop_gradient(score + lead <= jnp.min(self.of_ridge()))
+
     def of_ridge(self) -> Array:
         """For each of `RATIOS`."""
         problem, nodes = self.problem, self.scaled.seen.spectrum.nodes

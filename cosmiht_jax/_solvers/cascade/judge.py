@@ -100,10 +100,7 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     score = jnp.where(exact, -1e30 / problem.real(1 + count(column_mask(fit))), candidate.score)
 
     hopeful = wanted & candidate.trusted & ~sparse
-    lead = parts(problem) * problem.count  # as if it predicted each measurement e times as well
-    done = when(
-        hopeful, lambda: score + lead <= jnp.min(Evidence(frozen).of_ridge()), exact & unique
-    )
+    done = when(hopeful, lambda: Evidence(frozen).is_decisive(score), exact & unique)
     flags, noise = (exact, no, candidate.settled, done), jnp.where(exact, 0, candidate.noise)
     new = Best(x * scaled.A.scale, score, misfit * ~exact, best.bound, *flags, noise)
     new = select(wanted & (score <= best.score) & all_finite(x), new, best)

@@ -11,8 +11,9 @@ from ..._core.loop import Loop
 from ..._linalg.ridge import ProbedRidge, Ridged, StoredRidge
 from ..._linalg.threshold import count
 from ..._support.batching import Pieces
-from ..._support.numerics import abs2, energy, matmul, sqrt
+from ..._support.numerics import abs2, energy, sqrt
 from ..._support.pytrees import pytree, select
+from ...operators._stored import Dense
 from ..gate import FLOOR, gate, signal_variance, sure_units
 from . import mixture
 from .amp import CLEAR, MOST_MOMENTUM, track_stall
@@ -134,7 +135,7 @@ class _Counted(_Search):
     def __init__(self, settings: VAMP, scaled: Scaled) -> None:
         super().__init__(settings, scaled)
         self.pieces = Pieces(max(2**15 // scaled.unit.A.shape[1], self.pieces.packed))
-        self.squares = None if self.stored is None else abs2(self.stored.whitening.rows)
+        self.squares = self.stored and Dense.for_many_products(abs2(self.stored.white.matrix))
 
     def start(self, x0: Array | None, key: Array) -> _State:
         x, zero = self.problem.zeros(), self.problem.real(0)
@@ -154,7 +155,7 @@ class _Counted(_Search):
             leverage = fit.seen / n
             old = old._replace(error=error + self.floor, noise=self._noise(noise + self.floor))
         else:  # a column that the trusted rows hardly see is noisier than the rest
-            leverage = matmul(self.stored.trust(old.noise / old.error), self.squares)
+            leverage = self.squares.rmatvec(self.stored.trust(old.noise / old.error))
         leverage = jnp.clip(leverage, 1e-6, 1)
         z = old.guess + fit.x / leverage
         blur = old.error * jnp.where(leverage > 1e-6, 1 / leverage - 1, 1)
@@ -197,7 +198,9 @@ class _Learned(_Search):
     def start(self, x0: Array | None, key: Array) -> _State:
         # From a noise much below 30% of ‖y‖², a regression first fits its noise, and stays there.
         prior = _Mixture(mixture.first_weights(self.problem), self.problem.real(np.ones(4)))
-        return self.first(x0, key, 0.3, prior)
+        first = self.first(x0, key, 0.3, prior)
+        # On coherent columns an entry's error is shared by its neighbours, so full steps overshoot.
+        return first._replace(mu=first.mu * jnp.where(self.scaled.seen.incoherent, 1, 0.75))
 
     def denoise(self, old: _State, fit: Ridged, error: Array, noise: Array) -> tuple[Array, _State]:
         problem, (m, n) = self.problem, self.problem.A.shape
@@ -247,5 +250,8 @@ class _Learned(_Search):
         # If it has taken part of the signal for noise, whitening the residual brings that out.
         match = problem.structure.pool(abs2(ridge(problem.residual(x), problem.real(1e-6)).x))
         quiet = jnp.max(match) <= 2 * significance(problem) * jnp.mean(match)
-        trusted = state.settled & over & quiet & self.scaled.seen.incoherent & (m < n)
+        # On coherent columns, short of twins, the score must also bear the model out.
+        seen = self.scaled.seen
+        suits = seen.incoherent | (~seen.has_twins & Evidence(self.scaled).is_decisive(score))
+        trusted = state.settled & over & quiet & suits & (m < n)
         return Candidate.of(x, state.settled & over, trusted, score, noise=state.noise)
