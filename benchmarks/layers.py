@@ -34,7 +34,9 @@ def fista(A: Any, Y: Array) -> Array:
 
 
 def crops(rng: Generator, count: int) -> Array:
-    photographs = [f()[::2, ::2] / 255 for f in (pywt.data.camera, pywt.data.ascent, pywt.data.aero)]
+    photographs = [
+        f()[::2, ::2] / 255 for f in (pywt.data.camera, pywt.data.ascent, pywt.data.aero)
+    ]
     corners = rng.integers(0, 224, (count, 2))
     found = (photographs[rng.integers(3)][i : i + 32, j : j + 32] for i, j in corners)
     return jnp.array([W @ crop.ravel() for crop in found])

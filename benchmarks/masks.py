@@ -24,9 +24,8 @@ def in_pixels(A: Any, Y: jax.Array) -> jax.Array:
 
 DECODERS = {
     "default": partial(through, None),
-    "VAMP": partial(through, cj.VAMP()),
-    "SBL": partial(through, cj.SBL()),
     "PlugAndPlay": in_pixels,
+    "VAMP": partial(through, cj.VAMP()),
 }
 
 if __name__ == "__main__":

@@ -2,12 +2,13 @@ import re
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 from helpers import output_of, problem, python
 
-from cosmiht_jax._cli import reproduce
+from cosmiht_jax._cli import cache, reproduce
 from cosmiht_jax._cli.main import main
 
 A, X, Y = problem(0, 30, 60, 3, float)
@@ -118,3 +119,29 @@ def test_weights_an_intercept_and_error_bars(capsys):
     assert probability.min() > 0.9 and "'w', which is weights" in err and "noise: 1" in err
     assert run(f"{line} -k 3 --noise 1 --solver omp") == 2
     assert "no use for noise" in capsys.readouterr().err
+
+
+def test_programs_are_kept_within_a_bound_and_damage_is_survived(monkeypatch, capsys, tmp_path):
+    def solved(flags=""):
+        jax.clear_caches()
+        assert run(f"solve A.npy y.csv -k 3 --solver iht {flags}") == 0
+        out, err = capsys.readouterr()
+        assert "warning" not in err and jax.config.jax_compilation_cache_dir == before
+        return out
+
+    monkeypatch.delenv("COSMIHT_NO_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder, before = tmp_path / "cosmiht-jax", jax.config.jax_compilation_cache_dir
+    expected = solved("--no-cache")
+    assert not folder.exists() and solved() == expected
+    written = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    assert written and solved() == expected
+    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == written
+    for path in written:
+        path.write_bytes(path.read_bytes()[:50])
+    (folder / "notes.txt").write_text("mine")
+    assert solved() == expected and [path.name for path in folder.iterdir()] == ["notes.txt"]
+    monkeypatch.setattr(cache, "MOST_BYTES", 9000)
+    assert solved() == expected and sum(p.stat().st_size for p in folder.glob("*-cache")) <= 9000
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "notes.txt"))
+    assert solved() == expected

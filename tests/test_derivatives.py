@@ -7,6 +7,7 @@ import pytest
 from helpers import fit_on, normal, problem
 
 import cosmiht_jax as cj
+from cosmiht_jax._linalg.inverse import pseudo_inverse
 
 pytestmark = pytest.mark.usefixtures("x64")
 M, N, K = 40, 64, 3
@@ -150,3 +151,14 @@ def test_a_short_run_keeps_about_one_x_for_each_step_of_reverse_mode():
         return jax.jit(jax.grad(loss)).lower(A, Y).compile().memory_analysis().temp_size_in_bytes
 
     assert (kept(30) - kept(10)) / 20 < 2 * (64 * 1000 * 4)
+
+
+def test_the_pseudo_inverse_and_its_derivative():
+    rng = np.random.default_rng(0)
+    for shape in ((9, 4), (4, 9)):
+        B, dB = normal(rng, shape, complex), normal(rng, shape, complex)
+        B[0], B[:, 0] = B[1], B[:, 1]
+        for ours, theirs in zip(
+            *(jax.jvp(f, (B,), (dB,)) for f in (pseudo_inverse, jnp.linalg.pinv)), strict=True
+        ):
+            np.testing.assert_allclose(ours, theirs, atol=1e-10)

@@ -203,3 +203,9 @@ def test_a_real_to_complex_function_gives_a_real_x():
     A = from_function(lambda v: jnp.fft.rfft(v)[rows], 128)
     found = cj.solve(A, np.fft.rfft(x)[rows], 3, solver=cj.OMP()).x
     assert found.dtype == np.float32 and error(found, x) < 1e-5
+
+
+def test_a_small_operator_with_a_long_inside_is_stored_in_little_memory():
+    rows, columns = (Subsample(np.arange(count) * 999, 2**21) for count in (256, 1024))
+    store = jax.jit(lambda A: A.to_matrix("float32")).lower(rows @ DCT(2**21) @ columns.H)
+    assert store.compile().memory_analysis().temp_size_in_bytes < 2**28

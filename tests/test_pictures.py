@@ -1,12 +1,15 @@
 """PlugAndPlay and TotalVariation."""
 
 import dataclasses
+import functools
 import itertools
 
 import field
 import imaging
 import jax
 import jax.numpy as jnp
+import layers
+import masks
 import numpy as np
 import pytest
 import scipy.fft
@@ -212,3 +215,13 @@ def test_the_default_reads_the_subbands_of_odd_sides():
     assert (
         field.snr(cj.solve(A @ W.H, y).x, x) > field.snr(field.tuned_l1(A @ W.H, y, x, 100), x) + 1
     )
+
+
+@pytest.mark.notebook
+def test_a_mask_s_gradients_have_no_spikes():
+    """The notebook on masks checks those of the default."""
+    X = layers.crops(np.random.default_rng(0), 32).reshape(16, 2, -1)
+    slope = jax.jit(jax.grad(functools.partial(layers.mask_loss, masks.in_pixels)))
+    logits = -40 * np.hypot(*np.meshgrid(*[np.fft.fftfreq(32)] * 2)).ravel() ** 2
+    sizes = [np.linalg.norm(slope(logits, x, jax.random.key(i))) for i, x in enumerate(X)]
+    assert 0 < np.max(sizes) < 30 * np.median(sizes)

@@ -14,7 +14,7 @@ MOST_BYTES = 2**28
 
 @contextlib.contextmanager
 def keeping_programs(wanted: bool) -> Iterator[None]:
-    """JAX's settings are put back afterwards. A cache that the user set up for JAX is left to it."""
+    """JAX's settings are put back afterwards. A cache of the user's own is left to JAX."""
     wanted = wanted and not os.environ.get("COSMIHT_NO_CACHE")
     folder = _folder() if wanted and not jax.config.jax_compilation_cache_dir else None
     if folder is None:

@@ -13,8 +13,6 @@ from .loop import Loop, Progress
 from .problem import Problem, column_mask, with_least_squares_derivative
 from .solver import Method, begin
 
-Leaves = list[Array]
-
 
 def run_to_fixed_point(
     method: Method, problem: Problem, x0: Array | None, key: Array, loop: Loop
@@ -22,61 +20,69 @@ def run_to_fixed_point(
     frozen = lax.stop_gradient((method, problem, x0))
     run = (method, problem, x0) if loop.history else frozen
     state, progress = loop.run(run[1], *begin(*run, key, loop))
-    (leaves, layout), x = jax.tree.flatten(lax.stop_gradient(state)), lax.stop_gradient(progress.x)
-
-    def rebuilt(values: Leaves) -> Any:
-        moving = iter(values)
-        return layout.unflatten([next(moving) if _moves(leaf) else leaf for leaf in leaves])
-
-    def linear(step: Callable[[Any], Any]) -> Callable[[Leaves], Leaves]:
-        return lambda values: _moving(step(rebuilt(values)))
-
-    at, most = _moving(leaves), max(loop.limit, 1000)
-    change = jax.linearize(linear(begin(*frozen, key, loop)[0].step), at)[1]
+    (state, x), most = lax.stop_gradient((state, progress.x)), max(loop.limit, 1000)
+    at, step = _packed(state), begin(*frozen, key, loop)[0].step
+    change = jax.linearize(lambda v: _packed(step(_unpacked(v, state))), at)[1]
 
     # A line search is 0/0 at its limit, and need not contract. If x is a fit, that stands in.
-    nudge = [jax.random.normal(key, v.shape, v.dtype) * (v is rebuilt(at).x) for v in at]
-    contracts = norm(rebuilt(_series(change, nudge, most)[1]).x) < 1e-2 * norm(rebuilt(nudge).x)
-    slope, pull = (jnp.where(x != 0, frozen[1].adjoint(v), 0) for v in (frozen[1].residual(x), frozen[1].y))
+    only_x = jax.tree.map(lambda leaf: jnp.full_like(leaf, leaf is state.x), _moving(state))
+    nudge = _packed(only_x) * jax.random.normal(key, at.shape, at.dtype)
+    contracts = norm(_unpacked(_series(change, nudge, most)[1], state).x) < 1e-2 * norm(nudge)
+    slope, pull = (frozen[1].adjoint(r) * (x != 0) for r in (frozen[1].residual(x), frozen[1].y))
     is_fit = ~contracts & (norm(slope) <= 1e-3 * norm(pull))
     fit = with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
 
+    def solve(apply: Callable[[Array], Array], b: Array) -> Array:
+        return _series(lambda d: d - apply(d), b, most)[0]
+
     # What `init` works out and `step` only carries keeps the derivative that `init` gives it.
-    live = constant_unless(~is_fit, (method, problem, x0))
-    iteration, first, _ = begin(*live, key, loop)
-    start = jax.tree.map(with_derivative_of, _moving(first), at)
-    rest = lax.custom_linear_solve(
-        lambda d: _less(d, change(d)),
-        _less(linear(iteration.step)(start), start),
-        *[lambda apply, b: _series(lambda d: _less(d, apply(d)), b, most)[0]] * 2,
-    )
-    formula = jnp.where(is_fit, fit, rebuilt(start).x + rebuilt(rest).x)
+    iteration, first, _ = begin(*constant_unless(~is_fit, (method, problem, x0)), key, loop)
+    start = with_derivative_of(_packed(first), at)
+    moved = _packed(iteration.step(_unpacked(start, state))) - start
+    rest = lax.custom_linear_solve(lambda d: d - change(d), moved, solve, solve)
+    formula = jnp.where(is_fit, fit, _unpacked(start + rest, state).x)
     return progress._replace(x=with_derivative_of(formula, x))
 
 
-def _series(change: Callable[[Leaves], Leaves], b: Leaves, most: int) -> tuple[Leaves, Leaves]:
+def _series(change: Callable[[Array], Array], b: Array, most: int) -> tuple[Array, Array]:
     """b + Jb + J²b + …, which converges as the solver does, and its last term."""
-
-    def size(leaves: Leaves) -> Array:
-        return norm(jnp.stack([norm(leaf.ravel()) for leaf in leaves if leaf.size]))
 
     def add(old: Any) -> Any:
         total, term, steps, _ = old
         new = change(term)
-        moves = size(_less(new, term)) > epsilon(size(b).dtype) * size(b)
-        return jax.tree.map(jnp.add, total, new), new, steps + 1, moves
+        return total + new, new, steps + 1, norm(new - term) > epsilon(b.dtype) * norm(b)
 
     first = (b, b, jnp.int32(0), jnp.bool_(True))
     return lax.while_loop(lambda now: now[3] & (now[2] < most), add, first)[:2]
 
 
+def _packed(state: Any) -> Array:
+    """The real numbers in a state, as one vector."""
+    parts = []
+    for leaf in _moving(state):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+def _unpacked(vector: Array, like: Any) -> Any:
+    end = 0
+
+    def part(leaf: Array) -> Array:
+        nonlocal end
+        end += leaf.size
+        return vector[end - leaf.size : end].reshape(leaf.shape).astype(leaf.real.dtype)
+
+    def one(leaf: Array) -> Array:
+        if not _moves(leaf):
+            return leaf
+        return lax.complex(part(leaf), part(leaf)) if jnp.iscomplexobj(leaf) else part(leaf)
+
+    return jax.tree.map(one, like)
+
+
+def _moving(state: Any) -> list[Array]:
+    return list(filter(_moves, jax.tree.leaves(state)))
+
+
 def _moves(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _moving(state: Any) -> Leaves:
-    return [leaf for leaf in jax.tree.leaves(state) if _moves(leaf)]
-
-
-def _less(a: Leaves, b: Leaves) -> Leaves:
-    return jax.tree.map(jnp.subtract, a, b)

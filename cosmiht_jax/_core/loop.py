@@ -48,6 +48,8 @@ class Iteration(NamedTuple):
     """Whether to leave the loop, though the signal still runs."""
     most: int | None = None
     """A bound on the steps before that. Even a skipped step copies the state, so it saves time."""
+    keeps_products: bool = True
+    """For reverse mode. Those of a denoiser are many times the size of the state."""
 
 
 def status_of(*, converged: Array, diverged: Array | bool = False) -> Array:
@@ -115,7 +117,7 @@ class Loop:
             (state, start._replace(rows=None)),
             min(iteration.most or self.limit, self.limit),
         )
-        (state, progress), rows = scan_while(active, advance, first, most)
+        (state, progress), rows = scan_while(active, advance, first, most, iteration.keeps_products)
         if self.history:
             steps = jnp.arange(self.limit, dtype=jnp.int32) - start.iterations
             steps = jnp.minimum(steps, progress.iterations - start.iterations - 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.control import repeat_while, when
+from .._support.control import when
 from .._support.numerics import divide, energy, epsilon, norm
 
 Map = Callable[[Array], Array]
@@ -38,14 +38,12 @@ def conjugate_gradients(
     rtol: float | None = None,
     scale: Array | float = 1.0,
     factor: Map = lambda s: s,
-    unrolled: bool = False,
 ) -> Descent:
     """Improve x, which leaves `residual`, in at most `most` steps.
 
     With an `adjoint` it solves least squares, without squaring the condition number. With none,
     `forward` is a positive matrix. The preconditioner is `factor` between two scalings. A run has
-    settled when a step gains less than rtol² of `size` and all earlier gains. Only an `unrolled`
-    one has a derivative, which is that of its steps.
+    settled when a step gains less than rtol² of `size` and all earlier gains. It has no derivative.
     """
     rtol = rtol or 2 * epsilon(x.dtype)
     noise = max(2 * epsilon(x.dtype), 1e-13)
@@ -71,8 +69,6 @@ def conjugate_gradients(
 
     zero, no = jnp.zeros((), x.real.dtype), jnp.bool_(False)
     first = Descent(x, residual, no, zero, jnp.int32(0), jnp.zeros_like(x), zero, zero + size)
-    if unrolled:
-        return repeat_while(goes_on, step, first, most)
     return lax.while_loop(goes_on, step, first)
 
 

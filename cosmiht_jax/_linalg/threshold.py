@@ -71,7 +71,7 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
 
 
 def first_largest(scores: Array) -> tuple[Array, Array]:
-    """The index and the value. On a CPU two plain maxima take a fraction of the time of `argmax`."""
+    """The index and the value. On a CPU two plain maxima are far quicker than `argmax`."""
     n, top = len(scores), jnp.max(scores)
     from_end = jnp.max(jnp.where(scores >= top, jnp.arange(n, 0, -1, dtype=jnp.float32), 0))
     # The compiler may recompute a score with another rounding, and then none reaches the top.

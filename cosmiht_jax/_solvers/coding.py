@@ -44,7 +44,7 @@ class _Code(NamedTuple):
 def code(
     problem: Problem, bound: Array | None, loop: Loop, careful: Callable[[], Progress]
 ) -> Progress:
-    """One signal's run, with x in slots. `careful` takes over where columns are nearly dependent."""
+    """One signal's run, with x in slots. `careful` takes over on nearly dependent columns."""
     atoms, (m, n), most = problem.shared, problem.A.shape, problem.width()
     size, one, zero, no = norm(problem.y), problem.real(1), jnp.int32(0), jnp.bool_(False)
     none, x = jnp.zeros(0, jnp.int32), problem.y[..., :0]

@@ -64,7 +64,11 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def scan_while(
-    active: Callable[[T], Array], advance: Callable[[Array, T], tuple[T, Any]], first: T, most: int
+    active: Callable[[T], Array],
+    advance: Callable[[Array, T], tuple[T, Any]],
+    first: T,
+    most: int,
+    keeps_products: bool = True,
 ) -> tuple[T, Any]:
     """A scan of at least `most` steps, which are skipped once no member of a batch is `active`.
 
@@ -94,7 +98,8 @@ def scan_while(
     length = most if most <= _SHORT else math.isqrt(most - 1) + 1
 
     def block(*both: Any) -> Any:
-        return lax.scan(skipping(step, (), _is_worth_keeping), both, length=length)
+        policy = _is_worth_keeping if keeps_products else None
+        return lax.scan(skipping(step, (), policy), both, length=length)
 
     if length == most:
         (_, last), rows = block(*start)

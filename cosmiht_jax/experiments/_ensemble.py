@@ -28,7 +28,9 @@ def drawn(ensemble: Ensemble, key: Array, m: int, n: int, k: int, sigma: float) 
         raise TypeError(
             "JAX cannot trace problem. Draw from its key with jax.random and jax.numpy, not NumPy."
         ) from error
-    shapes = [getattr(part, "shape", None) for part in found] if isinstance(found, tuple | list) else []
+    shapes = (
+        [getattr(part, "shape", None) for part in found] if isinstance(found, tuple | list) else []
+    )
     if shapes != [(m, n), (n,), (m,)]:
         raise ValueError(
             f"problem must return A, x, y of shapes {(m, n)}, {(n,)} and {(m,)}, not "

@@ -155,7 +155,7 @@ def _filtered(
         add, zeros, (groups.take(places, 0, mode="clip"), places < len(groups))
     )[0]
     total, weight = (tiling.crop(jnp.moveaxis(t, 0, -1)) for t in (total, weight))
-    return matmul(total / weight, mix)
+    return matmul(divide(total, weight), mix)
 
 
 def _on_real_parts(

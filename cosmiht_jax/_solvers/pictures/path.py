@@ -65,7 +65,7 @@ class PictureMethod(Method):
         def run() -> Progress:
             iteration, *start = begin(self, problem, x0, key, loop)
             most = None if loop.watches else self.most_steps()
-            return loop.run(problem, iteration._replace(most=most), *start)[1]
+            return loop.run(problem, iteration._replace(most=most, keeps_products=False), *start)[1]
 
         return run_in_pieces(run, problem, loop, Pieces(4))  # a few pictures fill the cache
 
