@@ -93,8 +93,17 @@ def cost_of_an_iteration() -> None:
         )
 
 
+def cost_of_the_papers_step() -> None:
+    header("100 iterations, 64 signals, K=82", "time", "the bare products over that")
+    A, _, Y = draw(256, 1000, 82, 64)
+    call = partial(cj.solve, A, Y, 82, solver=cj.CoSMIHT(), max_iterations=100, rtol=0)
+    ours, bare = medians({"ours": call, "bare": partial(products, A, Y, 100)}, 7).values()
+    row("CoSMIHT", f"{1e3 * ours:.0f} ms", f"{bare / ours:.2f}")
+
+
 if __name__ == "__main__":
     print(hardware())
     cost_of_the_cap()
     published_solvers()
     cost_of_an_iteration()
+    cost_of_the_papers_step()

@@ -272,4 +272,4 @@ class EmpiricalBayesRegressor(_Regressor):
         mean = super().predict(X)
         if not return_std:
             return mean
-        return mean, self._covariance.deviations(validate_data(self, X, reset=False))
+        return mean, self._covariance.deviations(np.asarray(validate_data(self, X, reset=False)))

@@ -184,4 +184,4 @@ def test_only_close_pairs_of_columns_forbid_verifying_a_noisy_fit(cosine, search
     y = A @ x + 0.1 * normal(rng, 256)
     found = cj.solve(A, y, 40)
     assert found.converged and error(found.x, fit_on(A, y, x != 0)) < 1e-4
-    assert (found.iterations > 60) == searches_on
+    assert (found.iterations > 25) == searches_on

@@ -16,7 +16,7 @@ MOST_BYTES = 2**28
 def keeping_programs(wanted: bool) -> Iterator[None]:
     """JAX's settings are put back afterwards. A cache of the user's own is left to JAX."""
     wanted = wanted and not os.environ.get("COSMIHT_NO_CACHE")
-    folder = _folder() if wanted and not jax.config.jax_compilation_cache_dir else None
+    folder = _folder() if wanted and not jax.config.values["jax_compilation_cache_dir"] else None
     if folder is None:
         yield
         return
@@ -24,7 +24,7 @@ def keeping_programs(wanted: bool) -> Iterator[None]:
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0,
     }
-    before, show, damage = {n: getattr(jax.config, n) for n in settings}, warnings.showwarning, []
+    before, show, damage = {n: jax.config.values[n] for n in settings}, warnings.showwarning, []
 
     def hear(message: Warning | str, *rest: object) -> None:
         # JAX goes on without an entry that it cannot read or write, but never replaces it.

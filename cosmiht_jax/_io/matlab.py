@@ -56,7 +56,7 @@ def _listing(file: IO[bytes]) -> Iterator[tuple[Any, ...]]:
     while tag := file.read(8):
         kind, size = np.frombuffer(tag, "<u4" if head.endswith(b"IM") else ">u4").tolist()
         start, alone = file.tell(), io.BytesIO(head + tag + file.read(min(size, 2**16)))
-        with contextlib.suppress(TypeError if kind in (_MATRIX, _COMPRESSED) else ()):
+        with contextlib.suppress(*[TypeError] * (kind in (_MATRIX, _COMPRESSED))):
             yield *scipy.io.whosmat(alone)[0], (start, size, kind)
         file.seek(start + size)
 

@@ -56,7 +56,8 @@ def read_matrix_market(source: Source) -> Any:
 
 
 def _check_triangle(source: Source, as_general: bytes, symmetry: str) -> None:
-    given = scipy.sparse.csr_array(scipy.io.mmread(io.BytesIO(as_general), spmatrix=False)) != 0
+    given = scipy.sparse.csr_array(scipy.io.mmread(io.BytesIO(as_general), spmatrix=False))
+    given = given.astype(bool)
     if scipy.sparse.triu(given.multiply(given.T), int(symmetry != "skew-symmetric")).sum():
         raise FileError(
             f"{source.path} is {symmetry}, but has entries of both triangles, which would count "

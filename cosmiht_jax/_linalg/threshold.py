@@ -56,8 +56,12 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
     if guess is not None:
         # The level lies between the best score outside k guessed entries and the worst inside.
         # It keeps clear of both, since the compiler may recompute a score with another rounding.
-        low = jnp.maximum(jnp.min(jnp.where(guess, bits, top)) - _CLEARANCE - 1, 0)
-        high = jnp.max(jnp.where(guess, 0, bits))
+        # Extremes of floats are several times as quick, but may pass over subnormal numbers.
+        sizes, tiny = lax.bitcast_convert_type(bits, scores.dtype), jnp.finfo(scores.dtype).tiny
+        low = jnp.min(jnp.where(guess & (sizes == sizes), sizes, jnp.inf))
+        high = jnp.abs(jnp.maximum(jnp.max(jnp.where(guess, 0, sizes)), tiny))
+        low, high = (lax.bitcast_convert_type(size, integer) for size in (low, high))
+        low = jnp.maximum(jnp.minimum(low, top) - _CLEARANCE - 1, 0)
         high = jnp.minimum(high, jnp.iinfo(integer).max - _CLEARANCE) + _CLEARANCE
         start = select(count(guess) == k, (low, high, count(bits > high)), start)
     _, level, above = lax.while_loop(unsettled, halve, start)

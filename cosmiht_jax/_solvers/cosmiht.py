@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from .._core.problem import Problem, column_mask
 from .._linalg.columns import Columns
 from .._linalg.spectrum import power_iterate
+from .._linalg.threshold import count
 from .._support.batching import Pieces, in_pieces
 from .._support.checks import as_count, as_key
 from .._support.numerics import divide, norm, real_dtype
@@ -67,9 +68,9 @@ class CoSMIHT(Coasting):
 
     def step(self, problem: Problem, state: CoSMIHTState) -> CoSMIHTState:
         support = column_mask(state.x)
-        matched = jnp.all(support == state.previous_support)
+        matched = count(support != state.previous_support) == 0
         mu, beta, key = in_pieces(
-            matched & ~state.was_matched & jnp.any(support),
+            matched & ~state.was_matched & (count(support) > 0),
             lambda: self._tune(problem, support, state),
             (state.mu, state.beta, state.key),
             matrix=problem.A,

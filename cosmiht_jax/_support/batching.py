@@ -18,8 +18,8 @@ from .pytrees import select
 
 T = TypeVar("T")
 
-_MANY_PIECES = 128
-"""Passing over so many idle pieces takes a millisecond, so one test goes before them all."""
+_MANY_PIECES = 32
+"""Passing over so many idle pieces takes as long as a product, so one test goes before them all."""
 
 
 class Pieces(NamedTuple):

@@ -44,8 +44,8 @@ class Tiling(NamedTuple):
         return tuple((c - 1) * s + p for c, p, s in zip(self.counts, *self[1:], strict=True))
 
     def corners(self) -> Array:
-        return jnp.indices(self.counts, "int32").reshape(len(self.grid), -1).T * np.int32(
-            self.stride
+        return jnp.indices(self.counts, "int32").reshape(len(self.grid), -1).T * np.array(
+            self.stride, "int32"
         )
 
     def pad(self, picture: Array) -> Array:
@@ -106,13 +106,15 @@ def find_groups(picture: Array) -> Array:
     tiling = Tiling.of(picture, _COARSE)
     axes = max(sum(p > 1 for p in tiling.patch), 1)
     reach = [int(_CANDIDATES ** (1 / axes) / 2) * (p > 1) for p in tiling.patch]
-    offsets = np.int32(list(itertools.product(*(range(-r, r + 1) for r in reach))))
+    offsets = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))), "int32")
     offsets = offsets[np.argsort(np.sum(offsets**2, axis=1), kind="stable")]  # ties go to the near
     padded = tiling.pad(lax.stop_gradient(picture))
     wide = jnp.pad(padded, [*((r, r) for r in reach), (0, 0)], constant_values=jnp.inf)
 
     def distances(offset: Array) -> Array:
-        moved = lax.dynamic_slice(wide, [*(offset + np.int32(reach)), np.int32(0)], padded.shape)
+        moved = lax.dynamic_slice(
+            wide, [*(offset + np.array(reach, "int32")), np.int32(0)], padded.shape
+        )
         total = jnp.sum(abs2(moved - padded), axis=-1)
         for axis, (c, p, s) in enumerate(zip(tiling.counts, *tiling[1:], strict=True)):
             rows = (lax.slice_in_dim(total, i, i + (c - 1) * s + 1, s, axis) for i in range(p))
