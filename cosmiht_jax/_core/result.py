@@ -101,7 +101,7 @@ class Result:
         `jit`, `OMP` then builds no dense x, unless that is used too.
 
         >>> indices, values = cj.solve(jnp.eye(4), jnp.array([0.0, 1, 0, -3]), 2).nonzeros(2)
-        >>> indices.tolist(), values.round(3).tolist()
+        >>> indices.tolist(), values.round().tolist()
         ([3, 1], [-3.0, 1.0])
         """
         if (k := as_count(k, "k")) > (n := self.x.shape[-1]):

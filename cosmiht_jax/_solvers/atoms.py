@@ -56,7 +56,9 @@ class Atoms(NamedTuple):
         """Aᴴr."""
         if self.rows is not None:
             return matmul(r, self.rows.conj().T)
-        return along_rows(self.A.rmatvec, r).astype(r.dtype) * self.scale
+        # By the transpose the matches would come out strided, which slows the search among them.
+        A = Dense(self.A.matrix) if isinstance(self.A, Dense) else self.A
+        return along_rows(A.rmatvec, r).astype(r.dtype) * self.scale
 
     def less_rows(self, overlaps: Array, x: Array, slots: Array) -> Array:
         """Less Σ xᵢGᵢ. The sum is written out, so that it compiles into one pass."""

@@ -12,11 +12,11 @@ from .._core.problem import Problem, column_mask
 from .._core.structure import Groups, NonNegative
 from .._linalg.threshold import first_largest, positions
 from .._support.batching import Pieces, in_pieces
-from .._support.control import anywhere, when
+from .._support.control import anywhere, scan_while, when
 from .._support.indexing import put, take
 from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
 
-_CACHE = 2**19
+_CACHE = 2**18
 """Entries that the signals of a piece hold between them."""
 
 
@@ -59,7 +59,7 @@ def code(
         run = partial(_fill, problem, size, bound, loop.limit, width, state)
         held = n * problem.channels + width * (width + m * atoms.has_block)
         # A product needs a few dozen signals for each pass over A.
-        pieces = Pieces(max(_CACHE // held, 128), max(2**7 * _CACHE // held, 128))
+        pieces = Pieces(max(_CACHE // held, 128), max(2**8 * _CACHE // held, 128))
         first = _widened(state, width, n, factor=width < most)
         state = in_pieces(needed, run, first, matrix=problem.A, pieces=pieces)
 
@@ -140,8 +140,14 @@ def _fill(
         complete, steps = jnp.where(going(old), ends, old.complete), old.steps + going(old)
         return new._replace(complete=complete, steps=steps, taken=old.taken + adds)
 
-    # A finished signal's step changes nothing, so the loop needs no copy of the state to keep it.
-    last = lax.while_loop(lambda code: anywhere(going(code)), step, first)
+    def four_steps(_: Array, code: _Code) -> tuple[_Code, None]:
+        """A finished signal's step changes nothing, and a test for the end copies the state."""
+        return lax.scan(lambda code, _: (step(code), None), code, length=min(4, most))[0], None
+
+    # Dropped columns need more steps. A signal that needs still more may be cycling.
+    most = min(width * (2 if isinstance(structure, NonNegative) else 1), limit)
+    last = scan_while(going, four_steps, first, -(-most // 4))[0]
+    last = last._replace(doubtful=last.doubtful | going(last), complete=last.complete | going(last))
     # One step of refinement wins back the digits that inner products lost.
     slope = matmul(atoms.at(last.slots, last.block, residual(last)), last.factor.conj().T)
     last = last._replace(x=structure.project(last.x + matmul(slope, last.factor)))
