@@ -83,6 +83,7 @@ def default() -> None:
     compare("1,024 signals at 256×1000, K=52", A, X @ A.T, 52)
     compare("the same at 30 dB", A, problems.noisy(rng, X @ A.T, 30), 52)
     A, X = problems.matrix("correlated", rng), X[:32]
+    A /= np.linalg.norm(A, axis=0)  # as SPAMS needs
     for name, k in (("32 of them, correlated columns", 52), ("the same with no k", None)):
         compare(name, A, problems.noisy(np.random.default_rng(1), X @ A.T, 30), k, truth=X)
     _activations("16 activations", 16, None)
