@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .modes import in_usual_modes
 
 
-def matmul(a: Array, b: Array | np.ndarray) -> Array:
+def matmul(a: Array, b: Any) -> Array:
     """`a @ b` at full precision: accelerators otherwise round the factors."""
     # Promoting a real matrix to complex would copy it and double the work.
     if jnp.iscomplexobj(b) and not jnp.iscomplexobj(a):
