@@ -23,8 +23,6 @@ from .result import Status
 BLOW_UP = 1e8
 """A run has diverged when its residual is this many times that of x = 0 and of the start. Less
 would stop runs that come back, and much more would overflow single precision."""
-_PIECES = Pieces(64)
-"""Fewer signals make slow products, and more leave the cache and wait longer for their slowest."""
 _SLOWEST = 1e3
 """A run that is this many of its last steps from its limit has stalled, and not converged."""
 _RANGES = {
@@ -91,7 +89,8 @@ class Method(Solver):
         def run() -> Progress:
             return loop.run(problem, *begin(self, problem, x0, key, loop))[1]
 
-        return run_in_pieces(run, problem, loop, _PIECES)
+        # Fewer signals make slow products. More leave the cache, and wait for their slowest.
+        return run_in_pieces(run, problem, loop, Pieces(32 if problem.A.shape[1] > 512 else 64))
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         """The answer, from the last iterate. With `implicit` that has no derivative of its own."""
@@ -154,14 +153,17 @@ def as_method(solver: Any) -> Method:
 
 def is_built_in(solver: Solver) -> bool:
     """False for a caller's subclass too, which may step otherwise and mean other settings."""
-    return type(solver).__module__.partition(".")[0] == __name__.partition(".")[0]
+    return _is_ours(type(solver))
+
+
+def _is_ours(code: Any) -> bool:
+    return code.__module__.partition(".")[0] == __name__.partition(".")[0]
 
 
 def has_own_step(method: Method) -> bool:
     """Whether the caller wrote it. A cascade's ends in its judge's fit whatever else it does."""
     solver = method.solver if isinstance(method, Foreign) else method
-    ours = type(solver).step.__module__.partition(".")[0] == __name__.partition(".")[0]
-    return not (ours or hasattr(solver, "attempts"))
+    return not (_is_ours(type(solver).step) or hasattr(solver, "attempts"))
 
 
 def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -59,18 +60,16 @@ class CoSMIHT(Coasting):
     def init(self, problem: Problem, x0: Array, key: Array) -> CoSMIHTState:
         key = as_key(key)
         b0 = jax.random.normal(key, (problem.width(),), real_dtype(x0.dtype)).astype(x0.dtype)
-        mu, beta, empty = (
-            problem.real(self.mu),
-            problem.real(self.beta),
-            jnp.zeros(x0.shape[-1], bool),
-        )
-        return CoSMIHTState(x0, jnp.zeros_like(x0), mu, beta, empty, jnp.bool_(False), b0, key)
+        mu, beta = problem.real(self.mu), problem.real(self.beta)
+        # An empty support has nothing to tune on, so its match counts as old.
+        empty, matched = jnp.zeros(x0.shape[-1], bool), jnp.bool_(True)
+        return CoSMIHTState(x0, jnp.zeros_like(x0), mu, beta, empty, matched, b0, key)
 
     def step(self, problem: Problem, state: CoSMIHTState) -> CoSMIHTState:
         support = column_mask(state.x)
         matched = count(support != state.previous_support) == 0
         mu, beta, key = in_pieces(
-            matched & ~state.was_matched & (count(support) > 0),
+            matched & ~state.was_matched,
             lambda: self._tune(problem, support, state),
             (state.mu, state.beta, state.key),
             matrix=problem.A,
@@ -86,12 +85,13 @@ class CoSMIHT(Coasting):
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype, probes).astype(real_dtype(b0.dtype))
 
-        def gram(c: Array) -> Array:
-            return A_S.adjoint(A_S.forward(c))
+        def both(pair: Array) -> Array:
+            """The Gram matrix on the first row, and the shifted one on the second."""
+            image = A_S.adjoint(A_S.forward(pair))
+            return jnp.where(np.array([[True], [False]]), image, shift * pair - image)
 
-        b = power_iterate(gram, b0, self.power_iterations)
-        c = power_iterate(lambda c: shift * c - gram(c), b0, self.power_iterations)
-        root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))
+        extremes = power_iterate(both, jnp.stack([b0, b0]), self.power_iterations)
+        root_L, root_l = norm(A_S.forward(extremes), axis=1)
         mu = divide(4, (root_L + root_l) ** 2, otherwise=state.mu)
         beta = divide((root_L - root_l) ** 2, (root_L + root_l) ** 2, otherwise=state.beta)
         return mu, beta, key

@@ -69,12 +69,15 @@ def shown(scaled: Scaled, best: Best) -> Array:
 
 def noise_of(scaled: Scaled, best: Best) -> Array:
     """The deviation of a measurement, in the caller's units."""
-    problem = scaled.unit
     if scaled.caller.noise is not None:
         return scaled.caller.noise
-    spare = jnp.maximum(problem.count - problem.real(count(best.x.ravel() != 0)), 1)
-    variance = jnp.where(best.noise > 0, best.noise, best.misfit / spare)
+    variance = jnp.where(best.noise > 0, best.noise, best.misfit / _spare(scaled.unit, best.x))
     return sqrt(variance) * scaled.size
+
+
+def _spare(problem: Problem, x: Array) -> Array:
+    """The degrees of freedom in the residual of a least-squares fit."""
+    return jnp.maximum(problem.count - problem.real(count(x.ravel() != 0)), 1)
 
 
 def judge(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best) -> Best:
@@ -128,7 +131,7 @@ def _by_least_squares(scaled: Scaled, candidate: Candidate, best: Best) -> Best:
     verify = partial(_looks_like_noise, problem, x, r, misfit)
     done = when((m < n) & (trusted | best.trusted) & fitted & ~exact & ~wild, verify, exact)
     if (noise := scaled.known_noise) is not None:
-        spare = jnp.maximum(problem.count - problem.real(count(x.ravel() != 0)), 1)
+        spare = _spare(problem, x)
         # Within three deviations of what that noise leaves.
         only_noise = misfit <= noise * (spare + 3 * jnp.sqrt(2 * spare / parts(problem)))
         done = exact | (only_noise & fitted & ~wild & (done | scaled.thorough))

@@ -113,7 +113,9 @@ class _Swaps(Search):
         else:
             self.table = Table.whole(scaled.matrix, scaled.A.scale, problem.y)
         self.most_steps = 4 * problem.k + 16  # to fill each slot, and swap it thrice
-        self.pieces = Pieces(min(max(2**19 // _entries(problem, self.count), 4), 128), 32)
+        # A piece's tableaux fit the cache, or else match the matrix whose products they share.
+        room = max(2**19, 0 if self.table is None else self.table.matrix.size)
+        self.pieces = Pieces(min(max(room // _entries(problem, self.count), 4), 128), 32)
 
     def start(self, x0: Array | None, key: Array | None = None) -> _State:
         problem, structure = self.problem, self.problem.structure

@@ -28,8 +28,9 @@ _PATIENCE, _LONG_PATIENCE, _NEAR_LIMIT = 15, 80, 0.4
 each row than the last figure, the noise can stand still for dozens of steps and then fall."""
 _RISE = 30
 """Damping lets the noise swing widely and still come back. More than this is a blow-up."""
-_AT_REST, _NEARLY_AT_REST = 1e-5, 0.05
-"""The squared step over the posterior variance. Above the first, EM still gains tenths of a dB."""
+_AT_REST, _SUPPORT_AT_REST, _NEARLY_AT_REST = 1e-5, 1e-3, 0.05
+"""The squared step over the posterior variance. Above the first, EM still gains tenths of a dB.
+The second serves where only the order of the largest entries is kept."""
 EXACT = 1e-9
 """The posterior variance, against ‖y‖², at which a least-squares fit can take over."""
 
@@ -149,7 +150,7 @@ class _Counted(_Search):
         return old._replace(error=error, noise=self._noise(noise))
 
     def denoise(self, old: _State, fit: Ridged, error: Array, noise: Array) -> tuple[Array, _State]:
-        """It ends when two consecutive supports match far above the noise, or the noise stalls."""
+        """It ends when two consecutive supports match far above the noise, or it goes nowhere."""
         problem, m, n, before = self.problem, self.problem.rows, len(old.x.T), old.prior
         if self.stored is None or self.squares is None:
             leverage = fit.seen / n
@@ -168,7 +169,9 @@ class _Counted(_Search):
         size, stable = count(sure), level < _RISE * before.lowest
         matched = (size == problem.budget) & (count(sure != before.sure) == 0) & (level < CLEAR)
         near = problem.budget > _NEAR_LIMIT * m * (problem.structure.units(n) / n)
-        patience = jnp.where(near & self.scaled.seen.incoherent, _LONG_PATIENCE, _PATIENCE)
+        doubt = problem.channels * gated.slope * jnp.min(blur)
+        rests = energy(gated.x - old.x) < _SUPPORT_AT_REST * doubt
+        patience = jnp.where(near & self.scaled.seen.incoherent, _LONG_PATIENCE, _PATIENCE * ~rests)
         ended = matched | ~stable | (level < 10 * FLOOR) | (stalled >= patience)
         sure = jnp.where(size <= problem.budget, sure, before.sure)
         # Later steps are better scaled, so z is kept while the noise is near its lowest.
