@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks lint bench-setup
+.PHONY: demo test slow notebooks lint bench-setup
 
 demo: $(VENV)/.all
 	$(BIN)/cosmiht demo
@@ -10,8 +10,11 @@ demo: $(VENV)/.all
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
+slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
 notebooks: $(VENV)/.dev
-	$(BIN)/pytest -q -m notebook
+	$(BIN)/pytest -q -n 2 --dist worksteal -m notebook
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

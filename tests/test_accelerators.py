@@ -35,6 +35,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_it_does_not_depend_on_the_host_and_gives_the_same_values_in_little_memory():
     one, two = (json.loads(output_of(python("-c", SCRIPT, n)).splitlines()[-1]) for n in (1, 2))
     assert one == two and all(one["fits"])

@@ -37,6 +37,7 @@ def test_it_beats_tuned_l1_on_a_heartbeat():
 
 
 @pytest.mark.parametrize(("make", "gain"), [(field.k_space, 1.5), (field.blurred, -0.3)])
+@pytest.mark.slow
 def test_pictures_against_tuned_l1(make, gain):
     A, x, y = make(np.random.default_rng(0), field.picture("camera", 128))
     result = cj.solve(A, y, structure=cj.Real())
@@ -73,6 +74,7 @@ def test_a_structure_recovers_what_is_too_dense_without_it(name):
 
 
 @pytest.mark.parametrize("steps", [15, 1000])
+@pytest.mark.slow
 def test_the_derivative_of_a_posterior_mean_against_finite_differences(steps, x64):
     A, _, y = problem(0, 24, 60, 8, float, sigma=0.05)
     rng = np.random.default_rng(1)

@@ -89,6 +89,7 @@ def test_the_demo_beats_its_tuned_peers(capsys):
     assert (scores[:, 1] > scores[:, 0] + 1).all()
 
 
+@pytest.mark.slow
 def test_reproduce_draws_every_figure(monkeypatch):
     tiny = reproduce.Settings(40, 20, 3, range(20, 21), range(3, 4), 3, (10,), 2)
     monkeypatch.setattr(reproduce, "QUICK", tiny)

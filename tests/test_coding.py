@@ -86,6 +86,7 @@ STRUCTURES = {
 
 @pytest.mark.parametrize("name", STRUCTURES)
 @pytest.mark.parametrize("form", ["gram", "block", "operator"])
+@pytest.mark.slow
 def test_the_growing_factor_equals_a_refit_at_each_step(name, form, monkeypatch):
     (dtype, structure), rng = STRUCTURES[name], np.random.default_rng(2)
     A = (normal(rng, (90, 60), dtype) + 0.1 * normal(rng, (90, 1))) * rng.uniform(1, 9, 60)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 def test_jit_and_nested_vmap_over_matrices_keys_and_signals(solver):
     As, xs, ys = map(np.stack, zip(*(problem(seed, M, N, K) for seed in (0, 1)), strict=True))
     factors = np.array([1, -2, 0, np.nan], np.float32)
@@ -31,6 +32,7 @@ def test_jit_and_nested_vmap_over_matrices_keys_and_signals(solver):
     assert not result.x[:, 2:].any() and not result.support[:, 2:].any()
 
 
+@pytest.mark.slow
 def test_complex_data(solver):
     A, x, y = problem(0, M, N, K, np.complex64)
     result = cj.solve(A, y, K, solver=solver)

@@ -46,6 +46,7 @@ def check(f, *point, reverse=True):
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow
 def test_unfinished_iterations_in_every_argument(solver, steps):
     solver = jax.tree.map(lambda leaf: np.asarray(leaf, float), solver)
     k = None if isinstance(solver, cj.Lasso | cj.BasisPursuit) else K
@@ -101,6 +102,7 @@ def test_through_an_operator_and_its_kernel():
 @pytest.mark.parametrize(
     ("solver", "k"), [(None, 2 * K), (cj.CoSMIHT(), 2 * K), (cj.CoSMIHT(), 1), (cj.HTP(), 2 * K)]
 )
+@pytest.mark.slow
 def test_gradients_are_finite_at_the_edges(solver, k):
     """At exact recovery, y = 0, equal eigenvalues, and beside signals that diverge or are NaN."""
 
@@ -133,6 +135,7 @@ def scratch(**options):
     return gradient.lower(A, y).compile().memory_analysis().temp_size_in_bytes / A.nbytes
 
 
+@pytest.mark.slow
 def test_gradients_need_little_memory():
     assert scratch() < 50 and scratch(solver=cj.CoSMIHT()) < 50
     short, long = (

@@ -16,6 +16,7 @@ def free_port():
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_sharded_solves_and_sweeps(processes):
     script, port = ROOT / "tests" / "on_devices.py", free_port()
     started = [python(script, *[port, i] * (processes > 1)) for i in range(processes)]

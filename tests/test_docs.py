@@ -23,6 +23,7 @@ def name(path):
     return path.name
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = (module.name for module in pkgutil.walk_packages(cj.__path__, "cosmiht_jax."))
     context = {"cj": cj, "jax": jax, "jnp": jnp}
@@ -31,6 +32,7 @@ def test_docstrings():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=name)
+@pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     """The blocks of a page share their variables, and carry their own assertions."""
     monkeypatch.chdir(tmp_path)

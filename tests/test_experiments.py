@@ -112,6 +112,7 @@ def test_a_table_of_version_2_opens_whole():
 
 
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}])
+@pytest.mark.slow
 def test_a_table_that_went_through_a_spreadsheet_loads_and_resumes(tmp_path, style):
     solvers = {name: cj.MIHT() for name in ("=1+1", "+a", "-b", "@c", "'=d", "plain")}
     whole = sweep(solvers, path=(path := tmp_path / "sweep.csv"))

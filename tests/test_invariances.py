@@ -136,6 +136,7 @@ def test_a_diverged_or_invalid_run_has_a_zero_derivative(history):
 @pytest.mark.parametrize(
     ("solver", "k"), [(None, K), (None, None), (cj.CoSMIHT(), K), (cj.OMP(), K)]
 )
+@pytest.mark.slow
 def test_the_strict_modes_of_jax(solver, k):
     arrays = jax.device_put((A, Y))
     with contextlib.ExitStack() as stack:

@@ -25,6 +25,7 @@ def scaled(A, y, w):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_each_signal_has_its_own_weights_for_every_solver(name):
     weights, clean = np.stack([W, W[::-1]]), A @ X
     y = np.where(weights > 0, clean, np.nan)

@@ -28,6 +28,7 @@ def refits(A, Y, result):
 @pytest.mark.parametrize(
     ("dtype", "bound"), [(np.float32, 1e-5), (np.float64, 1e-13), (np.complex128, 1e-13)]
 )
+@pytest.mark.slow
 def test_a_shared_gram_matrix_gives_least_squares(dtype, bound, x64):
     for sigma in (0, 0.003):
         A, X, Y = batch(dtype, sigma)
@@ -58,6 +59,7 @@ def test_a_large_batch_keeps_its_structure():
     assert error(cj.solve(A, X @ A.T, 3, structure=cj.Groups(labels)).x, X).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_large_batch_with_a_history_has_the_same_answer_and_derivative():
     A, X, Y = batch()
 

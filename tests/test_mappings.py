@@ -28,6 +28,7 @@ def _count_after_each_call(monkeypatch):
 
 
 @pytest.mark.parametrize("solve", [plain, jax.jit(plain, static_argnums=1)], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_a_loop_over_k_stays_under_the_limit(solve, monkeypatch, caplog):
     jax.clear_caches()
     check(solve, 1)

@@ -84,6 +84,7 @@ def tones(key, m, n, k, sigma):
 GRID = {"m": 20, "n": 40, "k": [2, 7], "trials": 12, "progress": False}
 
 
+@pytest.mark.slow
 def test_an_ensemble_gets_the_keys_and_the_measures_of_the_usual_one():
     usual = sweep([cj.NIHT()], sigma=[0, 0.01], **GRID)
     own = sweep([cj.NIHT()], sigma=[0, 0.01], problem=lambda *a: gaussian_problem(*a), **GRID)

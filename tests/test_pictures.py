@@ -60,6 +60,7 @@ def test_a_group_holds_its_own_patch_and_its_copies():
 @pytest.mark.parametrize(
     ("name", "db", "gain"), [("k_space", 40, 1.5), ("k_space", 20, 0.3), ("grainy", 8, -0.3)]
 )
+@pytest.mark.slow
 def test_against_tuned_total_variation(name, db, gain):
     image = field.picture("camera", 128)[16:80, 32:96]
     A, y = (imaging.MAKERS | {"grainy": imaging.grainy})[name](np.random.default_rng(1), image, db)
@@ -160,6 +161,7 @@ def test_gradients_reach_a_denoiser_in_either_form(x64):
 @pytest.mark.parametrize(
     "solver", [cj.PlugAndPlay(SMALL.shape), cj.TotalVariation(SMALL.shape, 0.02)]
 )
+@pytest.mark.slow
 def test_the_derivative_in_y(solver, x64):
     found = jax.jit(lambda y: cj.solve(SEEN, y, solver=solver).x @ SMALL.ravel())
     change = Y * np.random.default_rng(6).random(len(Y))

@@ -14,6 +14,7 @@ A, X, Y = problem(sigma=0.02)
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.slow
 def test_they_are_calibrated(call):
     rng = np.random.default_rng(0)
     for B in (normal(rng, (100, 250)), correlated(rng, 100, 250)):
@@ -38,6 +39,7 @@ def test_a_clear_fit_has_the_deviations_of_weighted_least_squares(dtype):
         assert bars.noise == pytest.approx(0.02, rel=0.15)
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def bars(y):
         return cj.solve(A, y, posterior=True, solver=cj.VAMP(), max_iterations=30).posterior

@@ -236,6 +236,7 @@ def test_a_huge_header_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}, {"quoting": 1}])
+@pytest.mark.slow
 def test_a_long_table_is_exact_and_a_late_fault_is_located(tmp_path, style):
     rng = np.random.default_rng(0)
     table = rng.standard_normal((30_000, 8)) * 10.0 ** rng.integers(-9, 9, (30_000, 8))

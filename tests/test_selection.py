@@ -16,6 +16,7 @@ def signs(k, sigma):
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.02}, {"criterion": "holdout"}], ids=str)
+@pytest.mark.slow
 def test_each_criterion_finds_the_count(options):
     for k in (5, 11, 16, 22):
         _, y = signs(k, 0.02)
@@ -29,6 +30,7 @@ def test_each_criterion_finds_the_count(options):
 
 
 @pytest.mark.parametrize("sigma", [1e-4, 0.02])
+@pytest.mark.slow
 def test_faint_noise_gets_no_columns_of_its_own(sigma):
     rng = np.random.default_rng(0)
     X = np.sign([sparse(rng, 400, 22) for _ in range(24)])

@@ -22,6 +22,7 @@ Y = X @ COEF + 5 + 0.01 * normal(RNG, 80)
 
 
 @parametrize_with_checks([CoSMIHTRegressor(), CoSMIHTRegressorCV(), EmpiricalBayesRegressor()])
+@pytest.mark.slow
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 

@@ -42,6 +42,7 @@ def loops_above_products(jaxpr, above=()):
 
 
 @EVERY
+@pytest.mark.slow
 def test_the_products_are_in_scans_that_cover_the_iterations(solver):
     for y in (Y, np.stack([Y] * 200)):
         traced = jax.make_jaxpr(lambda A, y: cj.solve(A, y, K, solver=solver).x)(A, y)
@@ -55,6 +56,7 @@ def test_the_products_are_in_scans_that_cover_the_iterations(solver):
 
 
 @EVERY
+@pytest.mark.slow
 def test_a_traced_k_gives_the_static_k_s_answer(solver):
     A, _, y = problem(0, M, N, K, sigma=0.01)
     solve = jax.jit(jax.vmap(lambda k: cj.solve(A, y, k, k_max=6, solver=solver)))
@@ -65,6 +67,7 @@ def test_a_traced_k_gives_the_static_k_s_answer(solver):
 
 
 @EVERY
+@pytest.mark.slow
 def test_steps_of_ones_own_recover_an_easy_signal(solver):
     steps = getattr(solver, "layers", 200)
     last = jax.jit(lambda y: own_scan(solver, cj.Problem.of(A, y, K), steps)[-1])(Y)
@@ -91,6 +94,7 @@ def test_the_key_is_split_at_each_retuning():
     assert np.diff(mu).any()
 
 
+@pytest.mark.slow
 def test_the_default_s_history_has_a_derivative(x64):
     A, _, y = problem(0, M, N, K, float, sigma=0.1)
 

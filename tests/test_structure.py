@@ -32,6 +32,7 @@ def test_a_non_negative_answer_stays_so_when_the_truth_is_not():
 
 
 @pytest.mark.parametrize("solver", [cj.CoSMIHT(), cj.NIHT(), cj.OMP(), cj.SubspacePursuit()])
+@pytest.mark.slow
 def test_other_solvers_take_every_structure(solver):
     labels = np.arange(400) // 2
     x = np.isin(labels, [3, 50, 120]) * np.linspace(1, 2, 400)
