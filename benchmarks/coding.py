@@ -109,7 +109,7 @@ def cliffs() -> None:
             arrays = jax.device_put((np.float32(A[:m, :n]), np.float32(Y)))
             calls[f"OMP {more}"] = partial(cj.solve, *arrays, k, solver=cj.OMP())
             calls[f"default {more}"] = partial(cj.solve, *arrays, k)
-        times = medians(calls, 1)
+        times = medians(calls, 5)
         ratios = (f"{times[f'{name} 1'] / times[f'{name} 0']:.2f}" for name in ("OMP", "default"))
         row(", ".join(map(str, sizes)), ("row", "column", "nonzero", "signal")[axis], *ratios)
 

@@ -33,8 +33,8 @@ def parts(problem: Problem) -> int:
 
 def choice(n: Array | int, k: Array) -> Array:
     """The price of picking k of n: 2·log C(n, k), by Stirling, which is short to compile."""
-    sizes = n + 0 * k, k, n - k
-    logs = [2 * z * jnp.log(jnp.maximum(z, 1e-9)) + jnp.log(2 * np.pi * z + 1) for z in sizes]
+    sizes = jnp.stack([n + 0 * k, k + 0 * n, n - k])
+    logs = 2 * sizes * jnp.log(jnp.maximum(sizes, 1e-9)) + jnp.log(2 * np.pi * sizes + 1)
     return logs[0] - logs[1] - logs[2]
 
 
