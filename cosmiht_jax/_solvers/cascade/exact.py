@@ -29,14 +29,15 @@ def most_columns(problem: Problem) -> int:
     return min(problem.width(_most_units(problem)), problem.A.shape[0])
 
 
-def is_nearly_sparse(problem: Problem, x: Array, misfit: Array) -> Array:
-    """Whether x is worth a fit: it lies on few enough columns, and leaves little of y."""
-    kept = jnp.where(problem.structure.select(x, _most_units(problem)), x, 0)
-    return energy(x - kept) + misfit <= _TAIL * energy(x)
+def sparse_part(scaled: Scaled, x: Array, misfit: Array) -> tuple[Array, Array]:
+    """x on few enough columns for a fit, and whether that leaves so little as to be worth one."""
+    most = _most_units(scaled.unit)
+    kept = scaled.strongest(x, most, most)
+    return kept, energy(x - kept) + misfit <= _TAIL * energy(x)
 
 
 def exact_fit(scaled: Scaled, x: Array) -> tuple[Array, Array, Array]:
-    """Whether a sparse x near this one fits y exactly, whether no sparser one can, and that x."""
+    """Whether an x near a `sparse_part` fits y exactly, whether no sparser one can, and that x."""
     problem, structure, A = scaled.fitting, scaled.fitting.structure, scaled.A
 
     def above(z: Array, level: Array | float) -> Array:
@@ -60,7 +61,7 @@ def exact_fit(scaled: Scaled, x: Array) -> tuple[Array, Array, Array]:
         return when(old[0] < 2, fit, old), None
 
     # Each of three fits mends the last one's support.
-    support = structure.select(x, _most_units(problem)) & above(x, _TAIL / 100 * jnp.max(abs2(x)))
+    support = above(x, _TAIL / 100 * jnp.max(abs2(x)))
     (quality, x, support), _ = lax.scan(attempt, (jnp.int32(0), x, support), length=3)
     n = problem.A.shape[1]
     rank = (

@@ -15,7 +15,7 @@ from ..._support.numerics import abs2, all_finite, energy, epsilon, sqrt
 from ..._support.pytrees import select
 from .elimination import eliminate, faint_and_huge, is_wild, longest_list, shortlist, significance
 from .evidence import Evidence, choice, parts
-from .exact import exact_fit, is_nearly_sparse, most_columns
+from .exact import exact_fit, most_columns, sparse_part
 from .fit import fit, is_exact, pieces_for_fits, rounding_in_a_fit
 from .stage import Candidate
 from .units import Scaled
@@ -91,8 +91,8 @@ def _by_evidence(scaled: Scaled, wanted: Array, candidate: Candidate, best: Best
     """The lower score wins. A mean that is nearly sparse is first replaced by an exact fit."""
     frozen, x = lax.stop_gradient((scaled, candidate.x))
     problem, no, misfit = frozen.unit, jnp.bool_(False), energy(frozen.unit.residual(x))
-    sparse = wanted & candidate.settled & is_nearly_sparse(problem, x, misfit)
-    run = partial(exact_fit, frozen, x)
+    part, sparse = sparse_part(frozen, x, misfit)
+    run, sparse = partial(exact_fit, frozen, part), sparse & wanted & candidate.settled
     inexact, level = (no, no, x), significance(problem) * misfit / problem.count
     exact, unique, fit = in_pieces(sparse, run, inexact, matrix=frozen.A.A, pieces=Pieces(4, 32))
     # Huge entries on columns that A hardly sees go, if all together they explain only noise.

@@ -171,7 +171,9 @@ class _Counted(_Search):
         near = problem.budget > _NEAR_LIMIT * m * (problem.structure.units(n) / n)
         doubt = problem.channels * gated.slope * jnp.min(blur)
         rests = energy(gated.x - old.x) < _SUPPORT_AT_REST * doubt
-        patience = jnp.where(near & self.scaled.seen.incoherent, _LONG_PATIENCE, _PATIENCE * ~rests)
+        patience = jnp.where(near, _LONG_PATIENCE, _PATIENCE * ~rests)
+        # Both presume random columns. Among similar ones, x can creep from one to its neighbour.
+        patience = jnp.where(self.scaled.seen.incoherent, patience, _PATIENCE)
         ended = matched | ~stable | (level < 10 * FLOOR) | (stalled >= patience)
         sure = jnp.where(size <= problem.budget, sure, before.sure)
         # Later steps are better scaled, so z is kept while the noise is near its lowest.
