@@ -14,13 +14,12 @@ from ..operators._stored import as_operator
 
 
 def power_iterate(apply: Callable[[Array], Array], b: Array, iterations: int) -> Array:
-    """For a vector, or for each row."""
-
     # Normalising at each step gives the paper's vector without its overflow.
-    def unit(v: Array, otherwise: Array | int) -> Array:
-        return divide(v, norm(v, axis=-1)[..., None], otherwise)
+    def step(_: Array, b: Array) -> Array:
+        image = apply(b)
+        return divide(image, norm(image), otherwise=b)
 
-    return lax.fori_loop(0, iterations, lambda _, b: unit(apply(b), b), unit(b, 0))
+    return lax.fori_loop(0, iterations, step, divide(b, norm(b)))
 
 
 @in_usual_modes

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -85,13 +84,12 @@ class CoSMIHT(Coasting):
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype, probes).astype(real_dtype(b0.dtype))
 
-        def both(pair: Array) -> Array:
-            """The Gram matrix on the first row, and the shifted one on the second."""
-            image = A_S.adjoint(A_S.forward(pair))
-            return jnp.where(np.array([[True], [False]]), image, shift * pair - image)
+        def gram(c: Array) -> Array:
+            return A_S.adjoint(A_S.forward(c))
 
-        extremes = power_iterate(both, jnp.stack([b0, b0]), self.power_iterations)
-        root_L, root_l = norm(A_S.forward(extremes), axis=1)
+        b = power_iterate(gram, b0, self.power_iterations)
+        c = power_iterate(lambda c: shift * c - gram(c), b0, self.power_iterations)
+        root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))
         mu = divide(4, (root_L + root_l) ** 2, otherwise=state.mu)
         beta = divide((root_L - root_l) ** 2, (root_L + root_l) ** 2, otherwise=state.beta)
         return mu, beta, key
