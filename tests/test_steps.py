@@ -81,7 +81,8 @@ def test_steps_of_ones_own_are_those_of_solve(solver, x64):
     options = {"solver": solver, "key": KEY, "max_iterations": 300, "history": iterate}
     result = cj.solve(A, y, 8, **options)
     own = own_scan(solver, cj.Problem.of(A, y, 8), 300)[: result.iterations]
-    assert result.converged and result.iterations > 20
+    first_stage = cj.solve(A, y, 8, solver=cj.AMP()).iterations
+    assert result.converged and result.iterations > first_stage + 10
     np.testing.assert_allclose(own, result.history[: result.iterations], atol=1e-6)
 
 
