@@ -19,10 +19,12 @@ import cosmiht_jax as cj
 NOW_CHOSEN_FROM_THE_DATA = {("cosmiht_jax.select_k", "gamma")}
 
 
-@pytest.mark.parametrize("release", ["released_api.json", "released_api_2.json"])
+@pytest.mark.parametrize(
+    "release", sorted(DATA.glob("released_api*.json")), ids=lambda path: path.name
+)
 def test_every_name_and_signature_still_serves(release):
     now = describe()
-    for name, before in json.loads((DATA / release).read_text()).items():
+    for name, before in json.loads(release.read_text()).items():
         assert name in now, name
         if name == "cosmiht_jax.Status":  # Python gives an enum its signature, anew in each version
             continue
