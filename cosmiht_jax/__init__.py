@@ -6,6 +6,7 @@ import typing as _typing
 from . import operators
 from ._core.problem import Prepared, Problem
 from ._core.result import History, Posterior, Result, Status
+from ._core.schedule import Schedule
 from ._core.solver import Solver
 from ._core.structure import Groups, Joint, NonNegative, Real
 from ._driver.prepare import prepare
@@ -60,6 +61,7 @@ __all__ = [
     "Problem",
     "Real",
     "Result",
+    "Schedule",
     "Selection",
     "Solver",
     "Status",

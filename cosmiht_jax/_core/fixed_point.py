@@ -1,6 +1,7 @@
 """The implicit derivative for a caller's solver: that of the fixed point of its `step`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from .._support.control import constant_unless
 from .._support.numerics import epsilon, norm, with_derivative_of
 from .loop import Loop, Progress
 from .problem import Problem, column_mask, with_least_squares_derivative
-from .solver import Method, begin
+from .solver import Method, first_state
 
 
 def run_to_fixed_point(
@@ -19,9 +20,11 @@ def run_to_fixed_point(
 ) -> Progress:
     frozen = lax.stop_gradient((method, problem, x0))
     run = (method, problem, x0) if loop.history else frozen
-    state, progress = loop.run(run[1], *begin(*run, key, loop))
+    state = first_state(*run, key)
+    body, start = run[0].loop_body(*run[1:], loop), loop.start(run[1], state)
+    state, progress = loop.run(run[1], body, state, start)
     (state, x), most = lax.stop_gradient((state, progress.x)), max(loop.limit, 1000)
-    at, step = _packed(state), begin(*frozen, key, loop)[0].step
+    at, step = _packed(state), partial(frozen[0].step, frozen[1])
     change = jax.linearize(lambda v: _packed(step(_unpacked(v, state))), at)[1]
 
     # A line search is 0/0 at its limit, and need not contract. If x is a fit, that stands in.
@@ -36,9 +39,9 @@ def run_to_fixed_point(
         return _series(lambda d: d - apply(d), b, most)[0]
 
     # What `init` works out and `step` only carries keeps the derivative that `init` gives it.
-    iteration, first, _ = begin(*constant_unless(~is_fit, (method, problem, x0)), key, loop)
-    start = with_derivative_of(_packed(first), at)
-    moved = _packed(iteration.step(_unpacked(start, state))) - start
+    live = constant_unless(~is_fit, (method, problem, x0))
+    start = with_derivative_of(_packed(first_state(*live, key)), at)
+    moved = _packed(live[0].step(live[1], _unpacked(start, state))) - start
     rest = lax.custom_linear_solve(lambda d: d - change(d), moved, solve, solve)
     formula = jnp.where(is_fit, fit, _unpacked(start + rest, state).x)
     return progress._replace(x=with_derivative_of(formula, x))

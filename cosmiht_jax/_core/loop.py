@@ -13,16 +13,17 @@ from .._support.control import constant_unless, scan_while
 from .._support.numerics import norm, real_dtype
 from .._support.pytrees import pytree, select, static
 from .problem import Problem
-from .result import History, Status
+from .result import History
 
 T = TypeVar("T")
 
 
 class Progress(NamedTuple):
-    """A signal's record. It runs for as long as `status` is `MAX_ITERATIONS`."""
+    """The record of one signal's run, from which the driver makes a `Result`."""
 
     x: Array
-    status: Array
+    settled: Array
+    diverged: Array
     iterations: Array
     lock_in: Array
     rows: Any = None
@@ -31,8 +32,8 @@ class Progress(NamedTuple):
     residual: Array | None = None
     """‖y − Ax‖ at the end, from a solver that has it without a product. It has no derivative."""
     noise: Array | None = None
-    """The deviation of a measurement, from a solver that estimates it."""
-    slots: Array | None = None
+    """The standard deviation of a measurement, from a solver that estimates it."""
+    indices: Array | None = None
     """The columns of x's entries, from a solver that holds only those; N for a spare place."""
 
 
@@ -40,25 +41,20 @@ class Iteration(NamedTuple):
     """What the loop repeats."""
 
     step: Callable[[Any], Any]
-    verdict: Callable[[Array, Any], Array] | None
-    """A status from the last x and the new view. `None` is for steps that leave x as it is."""
+    verdict: Callable[[Array, Any], tuple[Array, Array]]
+    """From the last x and the new state: whether the run has settled, and whether it diverged."""
     view: Callable[[Any], Any] = lambda state: state
     """The state as the caller sees it, with `.x` in the caller's units."""
-    ended: Callable[[Any, Progress], Array] = lambda state, progress: jnp.bool_(False)
-    """Whether to leave the loop, though the signal still runs."""
     most: int | None = None
-    """A bound on the steps before that. Even a skipped step copies the state, so it saves time."""
+    """A bound on the steps, below the caller's."""
     keeps_products: bool = True
     """For reverse mode. Those of a denoiser are many times the size of the state."""
 
 
-def status_of(*, converged: Array, diverged: Array | bool = False) -> Array:
-    running = jnp.where(converged, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
-    return jnp.where(diverged, Status.DIVERGED.value, running).astype(jnp.int32)
-
-
 @pytree
 class Loop:
+    """The caller's stopping rule and history, for one signal."""
+
     rtol: Array | None
     atol: Array | None
     valid: Array
@@ -66,14 +62,14 @@ class Loop:
     history: bool | Callable[[Any], Any] = static(default=False)
 
     def start(self, problem: Problem, view: Any) -> Progress:
-        status = jnp.where(self.valid, Status.MAX_ITERATIONS.value, Status.INVALID_INPUT.value)
         row = self._row(problem, view.x, view, view.x)
         rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.limit, *leaf.shape)), row)
-        zero, previous = jnp.int32(0), view.x if self.history else None
-        return Progress(view.x, status.astype(jnp.int32), zero, zero, rows, previous)
+        no, zero, previous = jnp.bool_(False), jnp.int32(0), view.x if self.history else None
+        return Progress(view.x, no, no, zero, zero, rows, previous)
 
     def running(self, progress: Progress) -> Array:
-        return (progress.status == Status.MAX_ITERATIONS.value) & (progress.iterations < self.limit)
+        stopped = progress.settled | progress.diverged
+        return self.valid & ~stopped & (progress.iterations < self.limit)
 
     @property
     def watches(self) -> bool:
@@ -91,38 +87,38 @@ class Loop:
     def run(
         self, problem: Problem, iteration: Iteration, state: T, start: Progress
     ) -> tuple[T, Progress]:
-        """Iterate. A step that blows up leaves no trace in the progress but the status."""
+        """Iterate. A step that blows up leaves no trace in the progress but `diverged`."""
+        most = min(iteration.most or self.limit, self.limit)
 
-        def active(carry: tuple[T, Progress]) -> Array:
-            return self.running(carry[1]) & ~iteration.ended(*carry)
-
-        def advance(going: Array, carry: tuple[T, Progress]) -> tuple[tuple[T, Progress], Any]:
-            state, old = iteration.step(carry[0]), carry[1]
+        def advance(going: Array, carry: tuple[T, Progress]) -> Any:
+            state, old = _like(carry[0], iteration.step(carry[0])), carry[1]
             view, iterations = iteration.view(state), old.iterations + 1
-            new, sound = old._replace(iterations=iterations), going
-            if iteration.verdict is not None:
-                # Named, or reverse mode would keep the whole state to reach the verdict again.
-                status = checkpoint_name(iteration.verdict(old.x, view), "verdict")
-                lock_in = jnp.where(_support_changed(old.x, view.x), iterations, old.lock_in)
-                new = new._replace(x=view.x, lock_in=lock_in)
-                sound = going & (status != Status.DIVERGED.value)
-                old = old._replace(status=jnp.where(going, status, old.status))
-            new = new._replace(status=old.status, previous=old.x if self.history else None)
-            kept = select(going, state, carry[0])
-            new = select(sound, new, old)
-            x = view.x if iteration.verdict is None else new.x
-            return (kept, new), self._row(problem, old.x, constant_unless(sound, view), x)
+            # Named, or reverse mode would keep the whole state to reach the verdict again.
+            settled, diverged = (
+                checkpoint_name(f, "verdict") for f in iteration.verdict(old.x, state)
+            )
+            new = old._replace(
+                x=view.x,
+                settled=settled,
+                iterations=iterations,
+                lock_in=jnp.where(_support_changed(old.x, view.x), iterations, old.lock_in),
+                previous=old.x if self.history else None,
+            )
+            sound = going & ~diverged
+            new = select(sound, new, old)._replace(diverged=old.diverged | (going & diverged))
+            row = self._row(problem, old.x, constant_unless(sound, view), new.x)
+            goes_on = self.running(new) & (new.iterations - start.iterations < most)
+            return (goes_on, (select(going, state, carry[0]), new)), row
 
-        first, most = (
-            (state, start._replace(rows=None)),
-            min(iteration.most or self.limit, self.limit),
+        first, keeps = (state, start._replace(rows=None)), iteration.keeps_products
+        (state, last), rows = scan_while(
+            advance, self.running(start), first, most, keeps_products=keeps
         )
-        (state, progress), rows = scan_while(active, advance, first, most, iteration.keeps_products)
         if self.history:
             steps = jnp.arange(self.limit, dtype=jnp.int32) - start.iterations
-            steps = jnp.minimum(steps, progress.iterations - start.iterations - 1)
+            steps = jnp.minimum(steps, last.iterations - start.iterations - 1)
             rows = _overwrite(start.rows, steps >= 0, jax.tree.map(lambda r: r[steps], rows))
-        return state, progress._replace(rows=rows)
+        return state, last._replace(rows=rows)
 
     def amend(self, problem: Problem, progress: Progress, view: Any) -> Progress:
         """Replace the outcome of the last iteration, as a refit does."""
@@ -163,3 +159,13 @@ def _overwrite(rows: Any, mask: Array, new: Any) -> Any:
         return jnp.where(mask.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
     return jax.tree.map(leaf, rows, new)
+
+
+def _like(old: Any, new: Any) -> Any:
+    """A loop needs fixed types, and a caller's step may give Python numbers or more digits."""
+
+    def cast(old: Array, new: Any) -> Any:
+        same_kind = jnp.issubdtype(old.dtype, jnp.floating) and not jnp.iscomplexobj(new)
+        return jnp.asarray(new, old.dtype) if same_kind and new is not old else new
+
+    return jax.tree.map(cast, old, new)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
 from .._linalg.inverse import pseudo_solve, unit_equations
+from .._support.checks import as_key
 from .._support.modes import in_usual_modes
 from .._support.numerics import divide, epsilon, norm, real_dtype, sqrt
 from .._support.pytrees import pytree, static
@@ -34,7 +35,7 @@ class Prepared:
     """A matrix with its column norms and whitening. It is a pytree; pass it to `solve` as A."""
 
     operator: Operator
-    conditioning: Any
+    matrix_info: Any
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,6 +71,8 @@ class Problem:
     """The rows less the directions in which weights and kept columns make A and y zero."""
     weight: Array | None = None
     """The mean of the weights, by which they lengthen a squared column."""
+    key: Array | None = None
+    """The caller's key, which draws every probe of A."""
 
     @staticmethod
     @in_usual_modes
@@ -117,19 +120,18 @@ class Problem:
         """The variance of the rounding in an entry of a unit y."""
         return (4 * epsilon(self.y.dtype)) ** 2 / self.count
 
+    def batch_axes(self) -> "Problem":
+        """Return the `in_axes` that map a batch over its signals."""
+        shared, own = jax.tree.map(lambda _: None, self), {"y": 0, "noise": 0}
+        if isinstance(self.A, Reduced) and self.A.own:
+            shared.A.view = 0
+            own |= {"measured": 0, "weight": 0}
+        return dataclasses.replace(shared, **own)
+
     def for_each(self, function: Callable[..., T], *rows: Any) -> T:
         """`function(problem, *rows)`, mapped over the signals if this is a batch."""
-        if not self.is_batch:
-            return function(self, *rows)
-        A, own = self.A, {"y": self.y, "noise": self.noise}
-        view = A.view if isinstance(A, Reduced) and A.own else None
-        own |= {} if view is None else {"measured": self.measured, "weight": self.weight}
-
-        def one(own: dict[str, Any], view: Any, *rows: Any) -> T:
-            viewed = A if view is None else Reduced(A.common, view, True)
-            return function(dataclasses.replace(self, A=viewed, **own), *rows)
-
-        return jax.vmap(one)(own, view, *rows)
+        axes = (self.batch_axes(), *[0] * len(rows)) if self.is_batch else None
+        return (jax.vmap(function, axes) if axes else function)(self, *rows)
 
     @in_usual_modes
     def forward(self, x: Array) -> Array:
@@ -207,9 +209,11 @@ class Problem:
         )[1]
 
 
-def make_problem(A: Any, y: Any, k: Any, structure: Any, k_max: Any = None) -> Problem:
+def make_problem(
+    A: Any, y: Any, k: Any, structure: Any, k_max: Any = None, key: Any = None
+) -> Problem:
     """Check all that needs no pass over the data. y may be a batch."""
-    operator, shared = (A.operator, A.conditioning) if isinstance(A, Prepared) else (A, None)
+    operator, shared = (A.operator, A.matrix_info) if isinstance(A, Prepared) else (A, None)
     operator, structure = as_operator(operator), check_structure(structure)
     m, n = operator.shape
     y = check_y(y, m, n, isinstance(structure, Joint))
@@ -222,7 +226,8 @@ def make_problem(A: Any, y: Any, k: Any, structure: Any, k_max: Any = None) -> P
     if dtype.kind == "c" and (isinstance(structure, Real) or operator.takes_real()):
         operator, shared = RealParts(operator), None
         y = jnp.concatenate([y.real, y.imag], axis=-1)
-    return Problem(operator, y, bound, structure, budget, k is not None, shared)
+    key = None if key is None else as_key(key)
+    return Problem(operator, y, bound, structure, budget, k is not None, shared, key=key)
 
 
 def _identity(problem: Problem, x: Array, support: Array, penalty: Any, width: int | None) -> Array:

@@ -39,6 +39,13 @@ _ADVICE = {
 }
 
 
+def status_of(*, valid: Array, settled: Array, diverged: Array) -> Array:
+    """Return the `Status` of a run, as an integer array."""
+    status = jnp.where(settled, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
+    status = jnp.where(diverged, Status.DIVERGED.value, status)
+    return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+
+
 class History(NamedTuple):
     """What `history=True` records. Row t is taken after iteration t + 1.
 
@@ -130,18 +137,10 @@ class Result:
         )
 
 
-@pytree
-class Coded(Result):
-    """A result with x in slots as well. Only a compiled program returns one."""
-
-    slots: Any = None
-    values: Any = None
-
-    def plain(self) -> Result:
-        """The slots are no leaves of it, so they cannot outlive a change to x."""
-        result = Result(**{n: v for n, v in vars(self).items() if n not in ("slots", "values")})
-        vars(result)["_slots"] = (self.slots, self.values)
-        return result
+def with_slots(result: Result, indices: Array, values: Array) -> Result:
+    """Give `nonzeros` a sparse form of x. It is no leaf, so it cannot outlive a change to x."""
+    vars(result)["_slots"] = (indices, values)
+    return result
 
 
 @partial(jax.jit, static_argnums=0)

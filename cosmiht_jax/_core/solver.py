@@ -1,6 +1,7 @@
 """What a solver is."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,16 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.batching import Pieces, in_pieces
 from .._support.checks import TOLERANCE, Range
-from .._support.control import when
+from .._support.control import when_cheap
 from .._support.modes import wrap_methods
 from .._support.numerics import divide, epsilon, norm
-from .._support.pytrees import pytree, zeros_like_result
+from .._support.pytrees import pytree
 from ..operators._base import let_sparse_arrays_defer
-from .loop import Iteration, Loop, Progress, status_of
+from .loop import Iteration, Loop, Progress
 from .problem import Problem, column_mask, with_least_squares_derivative
-from .result import Status
+from .schedule import Schedule
 
 BLOW_UP = 1e8
 """A run has diverged when its residual is this many times that of x = 0 and of the start. Less
@@ -56,7 +56,10 @@ class Solver:
 class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
 
-    needs_k, has_posterior, is_sparse = True, False, True
+    needs_k, has_posterior, is_sparse, is_cascade = True, False, True, False
+    takes_schedules = False
+    can_stall = True
+    """Whether small steps may leave it short of its limit, a least-squares fit on the support."""
 
     def __init_subclass__(cls) -> None:
         wrap_methods(cls, "init", "step")
@@ -68,29 +71,57 @@ class Method(Solver):
                 f"{type(self).__name__} needs k, the most nonzeros allowed. "
                 "Pass an integer, or drop the solver, or let cj.select_k choose it."
             )
+        for name, value in vars(self).items():
+            if isinstance(value, Schedule):
+                if not (self.takes_schedules or has_own_step(self)):
+                    raise TypeError(
+                        f"{type(self).__name__} takes one number for {name}. A Schedule is for "
+                        "IHT, MIHT, HBHT and HBHTP."
+                    )
+                value.check(name)
 
     def uses_noise(self, problem: Problem) -> bool:
         return False
 
-    def runs_itself(self) -> bool:
-        """Whether `run_loop` takes the steps that `step` does."""
-        return True
+    def share_work(self, problem: Problem, signals: int) -> Any:
+        """Return the work on A that a batch of `signals` shares, for `problem.shared`."""
+        return None
 
-    def share_work(self, problem: Problem, signals: int) -> Problem:
-        """The problem, with any work on A that a batch of `signals` shares."""
-        return problem
+    def workspace_size(self, problem: Problem) -> int:
+        """Return the size of the largest arrays that one signal's run holds."""
+        return problem.channels * max(problem.A.shape)
 
     def has_settled(self, state: Any, step: Array, tolerance: Array) -> Array:
         return step <= tolerance
 
+    def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
+        """Return `step`, to be repeated until x settles or blows up."""
+        frozen, x0 = lax.stop_gradient((problem, x0))
+        worst = BLOW_UP * jnp.maximum(
+            norm(frozen.y), 0 if x0 is None else norm(frozen.residual(x0))
+        )
+        # An x this large is worth the product that tells whether it has blown up.
+        pull = frozen.adjoint(divide(frozen.y, norm(frozen.y)))
+        gain = norm(frozen.forward(divide(pull, norm(pull))))
+
+        def verdict(previous: Array, state: Any) -> tuple[Array, Array]:
+            previous, state = lax.stop_gradient((previous, state))
+            size = norm(state.x)
+            blown = when_cheap(
+                ~(size * gain <= worst),
+                lambda: ~(norm(frozen.residual(state.x)) <= worst),
+                jnp.bool_(False),
+            )
+            settled = self.has_settled(state, norm(state.x - previous), loop.tolerance(size))
+            return settled, blown | ~jnp.isfinite(size)
+
+        return Iteration(partial(self.step, problem), verdict)
+
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        """All the iterations of one signal."""
-
-        def run() -> Progress:
-            return loop.run(problem, *begin(self, problem, x0, key, loop))[1]
-
-        # Fewer signals make slow products. More leave the cache, and wait for their slowest.
-        return run_in_pieces(run, problem, loop, Pieces(32 if problem.A.shape[1] > 512 else 64))
+        """Run all the iterations of one signal."""
+        state = first_state(self, problem, x0, key)
+        start = loop.start(problem, state)
+        return loop.run(problem, self.loop_body(problem, x0, loop), state, start)[1]
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         """The answer, from the last iterate. With `implicit` that has no derivative of its own."""
@@ -99,22 +130,14 @@ class Method(Solver):
             x = with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
         return progress._replace(x=x)
 
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        """Whether an x whose steps were small has arrived: no line on its support gains much."""
-        norms = problem.A.column_norms(x.dtype)
-        scale = 1.0 if norms is None else divide(1, norms)
-        size = norm(problem.y)
-        slope = jnp.where(x != 0, problem.adjoint(divide(r, size)) * scale, 0)
-        gain = divide(norm(slope), norm(problem.forward(divide(slope, norm(slope)) * scale)))
-        relative = divide(loop.tolerance(norm(x)), norm(x))
-        return gain <= _SLOWEST * jnp.maximum(relative, epsilon(x.dtype))
-
 
 @pytree
 class Foreign(Method):
     """A caller's own solver. Wrapped, it may use any names without a clash."""
 
     solver: Solver
+
+    can_stall = False  # its fixed points may be any
 
     def init(self, problem: Problem, x0: Array, key: Array) -> Any:
         let_sparse_arrays_defer()  # the caller's code gets A as an operator
@@ -128,9 +151,6 @@ class Foreign(Method):
 
     def step(self, problem: Problem, state: Any) -> Any:
         return self.solver.step(problem, state)
-
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # its fixed points may be any
 
     def check_problem(self, problem: Problem) -> None:
         if isinstance(self.solver, Method):
@@ -148,7 +168,9 @@ def as_method(solver: Any) -> Method:
             f"{type(solver).__name__} is not a pytree. Decorate it with "
             "@jax.tree_util.register_dataclass and @dataclasses.dataclass(frozen=True)."
         )
-    return solver if isinstance(solver, Method) and solver.runs_itself() else Foreign(solver)
+    if not isinstance(solver, Method) or (solver.is_cascade and not _is_ours(type(solver).step)):
+        return Foreign(solver)  # a cascade is run by its stages, which would pass over that `step`
+    return solver
 
 
 def is_built_in(solver: Solver) -> bool:
@@ -161,9 +183,9 @@ def _is_ours(code: Any) -> bool:
 
 
 def has_own_step(method: Method) -> bool:
-    """Whether the caller wrote it. A cascade's ends in its judge's fit whatever else it does."""
+    """Whether the caller wrote it. That of a cascade's subclass still ends in a refit."""
     solver = method.solver if isinstance(method, Foreign) else method
-    return not (_is_ours(type(solver).step) or hasattr(solver, "attempts"))
+    return not (_is_ours(type(solver).step) or (isinstance(solver, Method) and solver.is_cascade))
 
 
 def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
@@ -171,7 +193,9 @@ def settings_of(solver: Solver) -> Iterator[tuple[str, Any, Range]]:
     fields = vars(solver) if is_built_in(solver) else {}
     for inner in fields.get("solvers", ()):
         yield from settings_of(inner)
-    yield from ((n, v, _RANGES[n]) for n, v in fields.items() if n in _RANGES and v is not None)
+    for name, value in fields.items():
+        if name in _RANGES and value is not None:
+            yield name, value, Range(-math.inf) if isinstance(value, Schedule) else _RANGES[name]
 
 
 def with_harmless_settings(method: Any, weight: Array | None) -> Any:
@@ -182,64 +206,33 @@ def with_harmless_settings(method: Any, weight: Array | None) -> Any:
     if is_built_in(method) and "solvers" in vars(method):
         inner = partial(with_harmless_settings, weight=weight)
         return jax.tree.map(inner, method, is_leaf=lambda s: s is not method)
-    harmless = {
-        name: jnp.where(allowed.holds(value), value, 0.5)
+    changes = {
+        name: jax.tree.map(lambda v, holds=allowed.holds: jnp.where(holds(v), v, 0.5), value)
         for name, value, allowed in settings_of(method)
     }
-    if "mu" in harmless and weight is not None:
-        harmless["mu"] /= lax.stop_gradient(weight)
-    return replace(method, **harmless) if harmless else method
+    mu = changes.get("mu", vars(method).get("mu"))
+    if mu is not None and weight is not None and not has_own_step(method):
+        changes["mu"] = jax.tree.map(lambda v: v / lax.stop_gradient(weight), mu)
+    return replace(method, **changes) if changes else method
 
 
-def run_in_pieces(
-    run: Callable[[], Progress], problem: Problem, loop: Loop, pieces: Pieces
-) -> Progress:
-    run = jax.jit(run)  # traced once, for its shapes and for the pieces
-    refused = zeros_like_result(run)._replace(status=jnp.int32(Status.INVALID_INPUT.value))
-    return in_pieces(loop.valid, run, refused, matrix=problem.A, pieces=pieces)
+def first_state(method: Solver, problem: Problem, x0: Array | None, key: Array) -> Any:
+    """Return `init`'s state. A loop needs fixed types, so its numbers take the problem's."""
+
+    def typed(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return problem.real(leaf)
+        return leaf.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.number) else leaf
+
+    return jax.tree.map(typed, method.init(problem, problem.zeros() if x0 is None else x0, key))
 
 
-def begin(
-    method: Method, problem: Problem, x0: Array | None, key: Array, loop: Loop
-) -> tuple[Iteration, Any, Progress]:
-    """What `Loop.run` needs to repeat the method's `step` until x settles or blows up."""
-    x0 = problem.zeros() if x0 is None else x0
-    state = jax.tree.map(lambda leaf: _typed(leaf, problem), method.init(problem, x0, key))
-    return iteration_of(method, problem, x0, loop), state, loop.start(problem, state)
-
-
-def iteration_of(method: Method, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
-    frozen, x0 = lax.stop_gradient((problem, x0))
-    worst = BLOW_UP * jnp.maximum(norm(frozen.y), 0 if x0 is None else norm(frozen.residual(x0)))
-    # An x this large is worth the product that tells whether it has blown up.
-    pull = frozen.adjoint(divide(frozen.y, norm(frozen.y)))
-    gain = norm(frozen.forward(divide(pull, norm(pull))))
-
-    def verdict(previous: Array, state: Any) -> Array:
-        previous, state = lax.stop_gradient((previous, state))
-        size = norm(state.x)
-        blown = when(
-            ~(size * gain <= worst),
-            lambda: ~(norm(frozen.residual(state.x)) <= worst),
-            jnp.bool_(False),
-        )
-        settled = method.has_settled(state, norm(state.x - previous), loop.tolerance(size))
-        return status_of(converged=settled, diverged=blown | ~jnp.isfinite(size))
-
-    return Iteration(lambda state: _like(state, method.step(problem, state)), verdict)
-
-
-def _typed(leaf: Any, problem: Problem) -> Array:
-    """A loop needs fixed types, so Python numbers in a state take the problem's precision."""
-    leaf = jnp.asarray(leaf)
-    if jnp.issubdtype(leaf.dtype, jnp.floating):
-        return problem.real(leaf)
-    return leaf.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.number) else leaf
-
-
-def _like(old: Any, new: Any) -> Any:
-    def cast(old: Array, new: Any) -> Any:
-        same_kind = jnp.issubdtype(old.dtype, jnp.floating) and not jnp.iscomplexobj(new)
-        return jnp.asarray(new, old.dtype) if same_kind and new is not old else new
-
-    return jax.tree.map(cast, old, new)
+def has_stalled(problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
+    """Whether a line search on the support would still gain much, though the steps were small."""
+    norms = problem.A.column_norms(x.dtype)
+    scale = 1.0 if norms is None else divide(1, norms)
+    slope = jnp.where(x != 0, problem.adjoint(divide(r, norm(problem.y))) * scale, 0)
+    gain = divide(norm(slope), norm(problem.forward(divide(slope, norm(slope)) * scale)))
+    relative = divide(loop.tolerance(norm(x)), norm(x))
+    return ~(gain <= _SLOWEST * jnp.maximum(relative, epsilon(x.dtype)))

@@ -1,7 +1,7 @@
 """What follows a solve: the fit of the kept columns, and error bars."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,21 @@ from .._core.problem import Problem
 from .._core.result import Posterior, Result, Status
 from .._core.structure import Joint
 from .._solvers.cascade.posterior import Spread, spread_of, stores
-from .._support.batching import Pieces, in_pieces
+from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.indexing import scatter
-from .._support.pytrees import zeros_like_result
 from ..operators._stored import Dense
 from .known import Kept
 
 
 @jax.jit
-def finished(problem: Problem, result: Result, kept: Kept | None, key: Any, halves: int) -> Result:
+def finished(problem: Problem, result: Result, kept: Kept | None, halves: int) -> Result:
     """`result.posterior`, if there is one, has only the solver's noise so far."""
 
     def one(problem: Problem, result: Result, kept: Kept | None) -> Result:
         valid = jnp.all(result.status != Status.INVALID_INPUT.value)
         if result.posterior is not None:
-            spread = error_bars(problem, result, kept, as_key(key), valid)
+            spread = error_bars(problem, result, kept, valid)
             result = replace(result, posterior=_with_kept(problem, spread, kept, valid, halves))
         x = result.x if kept is None else jnp.where(valid, kept.restore(result.x), 0)
         return replace(result, x=x, support=x != 0)
@@ -36,16 +35,16 @@ def finished(problem: Problem, result: Result, kept: Kept | None, key: Any, halv
     return problem.for_each(one, result, kept)
 
 
-def error_bars(
-    problem: Problem, result: Result, kept: Kept | None, key: Array, valid: Array
-) -> Spread:
+def error_bars(problem: Problem, result: Result, kept: Kept | None, valid: Array) -> Spread:
     assert result.posterior is not None
     problem = replace(problem, y=jnp.where(valid, problem.y, 0), shared=None)
     x, noise = result.x, jnp.where(valid, jnp.max(result.posterior.noise), 0)
     directions = jnp.zeros((0, x.shape[-1]), x.dtype) if kept is None else kept.shares
-    run = jax.jit(lambda: spread_of(problem, x, noise, directions, key))
-    # Each signal factors a matrix of its own.
-    return in_pieces(valid, run, zeros_like_result(run), matrix=problem.A, pieces=Pieces(1, 8))
+    run = partial(spread_of, problem, x, noise, directions, as_key(problem.key))
+    # Each signal factors a matrix of its own, or solves for many probes.
+    return run_if(
+        valid, run, workspace=problem.A.shape[1] * (len(problem.y.T) if stores(problem) else 16)
+    )
 
 
 def _with_kept(

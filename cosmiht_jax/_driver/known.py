@@ -19,7 +19,7 @@ from .._linalg.columns import along_rows
 from .._linalg.inverse import pseudo_inverse
 from .._linalg.scaling import is_small
 from .._linalg.threshold import positions
-from .._support.checks import TOLERANCE, as_numbers
+from .._support.checks import TOLERANCE, as_key, as_numbers
 from .._support.indexing import put, scatter, take
 from .._support.numerics import all_finite, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import is_traced
@@ -207,7 +207,7 @@ def _projection(problem: Problem, root: Array, indices: Array, y: Array) -> tupl
         return along_rows(A.rmatvec, root * rows)
 
     # Scaled to unit length, the rounding that is left of a column would count as a feature.
-    probes = jax.random.normal(jax.random.key(0), (4, m), real_dtype(y.dtype))
+    probes = jax.random.normal(as_key(problem.key), (4, m), real_dtype(y.dtype))
     before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
     inverse = inverse * scale
     kept = Kept(indices, matmul(y, inverse.T), norm(inverse, axis=1), pull(inverse.conj()).conj())

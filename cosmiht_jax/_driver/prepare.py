@@ -3,19 +3,22 @@
 from functools import partial
 from typing import Any
 
+from jax import Array
+
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Prepared
-from .._linalg.conditioning import condition_fully
+from .._linalg.matrix_info import describe_fully
 from .._support.modes import in_usual_modes
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .sharding import sharded_like_columns
 
 
 @in_usual_modes
-def prepare(A: Any) -> Prepared:
+def prepare(A: Any, *, key: Array | None = None) -> Prepared:
     """Do once the work that the default solver would repeat in each call with this A.
 
-    For a dense matrix the result holds up to four more arrays of its size. Every solver takes it.
+    For a dense matrix the result holds up to three more arrays of its size. Every solver takes it.
+    `key` draws the probes of a large operator.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> prepared = cj.prepare(A)
@@ -27,5 +30,5 @@ def prepare(A: Any) -> Prepared:
     operator = as_operator(A)
     raise_if_not_finite(A=operator)
     operator = with_precision(operator, natural_dtype(operator))
-    compute = partial(condition_fully, dtype=natural_dtype(operator))
+    compute = partial(describe_fully, dtype=natural_dtype(operator), key=key)
     return Prepared(operator, sharded_like_columns(compute, operator))

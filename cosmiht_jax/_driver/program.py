@@ -1,4 +1,4 @@
-"""One compiled program for any solver: shared work, the batch, the loop and the result."""
+"""From a checked request to its result: shared work, the batch, the iterations and the status."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.fixed_point import run_to_fixed_point
-from .._core.loop import Loop, Progress, status_of
+from .._core.loop import Loop, Progress
 from .._core.problem import Problem
-from .._core.result import Coded, Posterior, Result, Status
-from .._core.solver import Method, has_own_step, with_harmless_settings
+from .._core.result import Posterior, Result, Status, status_of
+from .._core.solver import Method, has_own_step, has_stalled, with_harmless_settings
 from .._core.structure import Joint
-from .._solvers.cascade.cascade import Staged
-from .._support.batching import matrix_by_matrix
+from .._solvers.cascade import scheduler
+from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.control import constant_unless
 from .._support.indexing import take_or_zero
 from .._support.numerics import all_finite, norm, with_derivative_of
-from ..operators._reduced import has_own_view
+from .._support.pytrees import Classes, is_traced
 from .request import Request, validity
 
 
@@ -34,84 +34,111 @@ class Plan(NamedTuple):
     cut: bool = False
     """Whether a solver may take `k_max` for k."""
     posterior: bool = False
+    signals: int = 1
+    """How many share the work on A; 0 if `problem.shared` has it already."""
 
 
-def with_shared_work(request: Request) -> Request:
-    """With the work on A that all its signals share."""
-    if request.problem.is_batch and has_own_view(request.problem.A):
-        return request  # `over_batch` does it for each
-    signals = len(request.problem.y) if request.problem.is_batch else 1
-    # The shared work on a bad A would turn a zero derivative into NaN.
-    A = request.problem.A
-    A = constant_unless(all_finite(lax.stop_gradient(A.common)), A)
-    problem = request.solver.share_work(replace(request.problem, A=A), signals)
-    return request._replace(problem=problem)
+class Outcome(NamedTuple):
+    result: Result
+    sparse: tuple[Array, Array] | None = None
+    """The indices and values of x, from a solver that holds only those."""
+    easy: Any = False
+    """Whether a cascade's first stage verified x, which needs a matrix of ample rank."""
 
 
-def over_batch(solve_one: Callable[..., Any], request: Request, *rows: Any) -> Any:
-    """Map `solve_one(request, *rows)` over the signals."""
-    apart = request.problem.is_batch and has_own_view(request.problem.A)
-
-    def one(problem: Problem, x0: Array | None, *rows: Any) -> Any:
-        own = request._replace(problem=problem, x0=x0)
-        return solve_one(with_shared_work(own) if apart else own, *rows)
-
-    return request.problem.for_each(one, request.x0, *rows)
+def over_batch(function: Callable[..., Any], request: Request, *rows: Any) -> Callable[[], Any]:
+    """Return the call `function(request, *rows)`, mapped over the signals of a batch."""
+    if not request.problem.is_batch:
+        return partial(function, request, *rows)
+    axes = Request(request.problem.batch_axes(), None, 0, None, None, None)  # pyright: ignore[reportArgumentType]
+    return partial(jax.vmap(function, (axes, *[0] * len(rows))), request, *rows)
 
 
 @partial(jax.jit, static_argnums=0)
-def solve_all(plan: Plan, request: Request) -> Result:
-    def run() -> Result:
-        return over_batch(partial(solve_one, plan), with_shared_work(request))
+def solve_all(plan: Plan, request: Request) -> Outcome:
+    """Solve in one compiled program."""
+    # The shared work on a bad A would turn a zero derivative into NaN.
+    A = constant_unless(all_finite(lax.stop_gradient(request.problem.A.common)), request.problem.A)
+    request = request._replace(problem=replace(request.problem, A=A))
+    return run_if(True, over_batch(partial(solve_one, plan), request), matrix=A.common, workspace=0)
 
-    return matrix_by_matrix(run, request.problem.A) if isinstance(request.solver, Staged) else run()
 
-
-def solve_one(plan: Plan, request: Request) -> Result:
-    solver, problem, x0, loop = begun(plan, request)
+def solve_one(plan: Plan, request: Request) -> Outcome:
+    """Solve for one signal. Outside `jit`, each part of a cascade is a program of its own."""
+    solver, y, x0, shared, loop, state = _begin(plan, request)
+    problem = replace(request.problem, y=y, shared=shared or request.problem.shared)
+    run, key = (solver, problem, x0), problem.key
+    if solver.is_cascade:
+        stages = solver.schedule(problem, x0 is not None, plan.limit)
+        run = (stages, solver.posed(problem), loop, state)
+        # With a k the answer has a derivative of its own.
+        frozen = problem.has_k and not plan.history
+        state = scheduler.run_stages(*(_without_derivative(run) if frozen else run))
+        return _conclude_cascade(plan, solver, problem, loop, state, request.classes)
     if plan.implicit and has_own_step(solver):
-        progress = run_to_fixed_point(solver, problem, x0, as_key(request.key), loop)
-        return concluded(plan._replace(implicit=False), solver, problem, loop, progress)
-    run = (solver, problem, x0)
+        progress = run_to_fixed_point(solver, problem, x0, as_key(key), loop)
+        return _conclude(plan._replace(implicit=False), solver, problem, loop, progress)
     run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
-    progress = run[0].run_loop(run[1], run[2], as_key(request.key), loop)
-    if x0 is not None and problem.has_k and not isinstance(solver, Staged):
-        x = progress.x  # a run that blows up at once ends at x0, which may not be sparse
-        progress = progress._replace(x=jnp.where(jnp.all(x == x0), problem.threshold(x), x))
-    return concluded(plan, solver, problem, loop, progress)
+    iterate, size = (
+        partial(run[0].run_loop, *run[1:], as_key(key), loop),
+        solver.workspace_size(problem),
+    )
+    progress = run_if(loop.valid, iterate, matrix=problem.A.common, workspace=size)
+    x = progress.x
+    if (
+        x0 is not None and problem.has_k
+    ):  # a run that blows up at once ends at x0, which may be dense
+        x = jnp.where(jnp.all(x == x0), problem.threshold(x), x)
+    return _conclude(plan, solver, problem, loop, progress._replace(x=x))
 
 
-def begun(plan: Plan, request: Request) -> tuple[Any, Problem, Array | None, Loop]:
-    sound, valid = validity(lax.stop_gradient(request))
-    solver = with_harmless_settings(request.solver, request.problem.weight)
+def _without_derivative(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(plan: Plan, request: Request) -> tuple[Any, ...]:
+    """Do the work on A and check the values. A is not returned, since that would copy it."""
+    problem, solver = request.problem, request.solver
+    shared = solver.share_work(problem, plan.signals) if plan.signals else None
+    problem = replace(problem, shared=shared or problem.shared)
+    sound, valid = validity(lax.stop_gradient(request._replace(problem=problem)))
+    solver: Any = constant_unless(sound, with_harmless_settings(solver, problem.weight))
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
-    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (request.problem.y, request.x0))
-    problem, solver = replace(request.problem, y=y), constant_unless(sound, solver)
-
+    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (problem.y, request.x0))
     loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
-    return solver, problem, x0, loop
+    state = None
+    if solver.is_cascade:
+        state = scheduler.first_state(solver.posed(replace(problem, y=y)), x0, loop)
+    return solver, y, x0, shared, loop, state
 
 
-def concluded(
+@partial(jax.jit, static_argnums=0)
+def _conclude_cascade(
+    plan: Plan, solver: Any, problem: Problem, loop: Loop, state: Any, _: Classes
+) -> Outcome:
+    progress = scheduler.outcome(solver.posed(problem), loop, state)
+    found = _conclude(plan._replace(cut=False), solver, problem, loop, progress)
+    return found._replace(easy=state.best.easy)
+
+
+def _conclude(
     plan: Plan, solver: Method, problem: Problem, loop: Loop, progress: Progress
-) -> Result:
+) -> Outcome:
     x, valid = lax.stop_gradient(progress.x) if plan.implicit else progress.x, loop.valid
-    slots, values = progress.slots, x
-    x = problem.threshold(x) if plan.cut and slots is None and not isinstance(solver, Staged) else x
+    indices, values, problem = progress.indices, x, replace(problem, shared=None)
+    x = problem.threshold(x) if plan.cut and indices is None else x
     progress = solver.conclude(problem, progress._replace(x=x), plan.implicit)
 
-    x, r = progress.x, problem.residual(progress.x)
+    x, r, settled = progress.x, problem.residual(progress.x), progress.settled
     residual = norm(r, axis=-1)
-    if progress.residual is not None:
-        residual = with_derivative_of(residual, progress.residual) if r.ndim == 1 else residual
-    at_rest = solver.is_at_rest(*lax.stop_gradient((problem, x, r)), loop)
-    status = status_of(
-        converged=(progress.status == Status.CONVERGED.value) & at_rest,
-        diverged=(progress.status == Status.DIVERGED.value) | ~all_finite(residual),
-    )
-    useful = valid & (status != Status.DIVERGED.value)
-    x, residual, rows = constant_unless(useful, (x, residual, progress.rows))
-    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    if progress.residual is not None and r.ndim == 1:
+        residual = with_derivative_of(residual, progress.residual)
+    if solver.can_stall:
+        settled &= ~has_stalled(*lax.stop_gradient((problem, x, r)), loop)
+    diverged = progress.diverged | ~all_finite(residual)
+    x, residual, rows = constant_unless(valid & ~diverged, (x, residual, progress.rows))
+    status = status_of(valid=valid, settled=settled, diverged=diverged)
     shared = (status, progress.iterations, progress.lock_in, rows)
     if isinstance(problem.structure, Joint):
         shared = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(x), *leaf.shape)), shared)
@@ -120,8 +147,8 @@ def concluded(
     # The error bars are a program of their own, which starts from the solver's noise.
     noise: Any = progress.noise
     posterior = Posterior(noise, noise, noise) if plan.posterior else None
-    fields = (x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)
-    if slots is None:
-        return Result(*fields)
-    values = with_derivative_of(take_or_zero(x, slots), values)
-    return Coded(*fields, jnp.broadcast_to(slots, values.shape), values)
+    result = Result(x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)
+    if indices is None:
+        return Outcome(result)
+    values = with_derivative_of(take_or_zero(x, indices), values)
+    return Outcome(result, (jnp.broadcast_to(indices, values.shape), values))

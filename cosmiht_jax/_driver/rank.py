@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._core.problem import Problem
 from .._linalg.scaling import column_norms
 from .._linalg.threshold import count
+from .._support.checks import as_key
 from .._support.numerics import divide, epsilon, real_dtype
 from .._support.pytrees import is_traced
 from ..operators._base import Operator
@@ -45,7 +46,7 @@ def warn_if_rank_is_low(problem: Problem) -> None:
         return
     if any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array)):
         return
-    if _rank_is_at_most(A, problem.structure.width(k, A.shape[1]), problem.y.dtype):
+    if _rank_is_at_most(A, problem.structure.width(k, A.shape[1]), problem.y.dtype, problem.key):
         warnings.warn(
             f"k={k} is at or above the rank of A, so other supports fit y as well and the answer "
             "is not unique. Lower k, or remove the rows or columns that depend on others.",
@@ -53,7 +54,7 @@ def warn_if_rank_is_low(problem: Problem) -> None:
         )
 
 
-def _rank_is_at_most(A: Operator, k: int, dtype: Any) -> bool:
+def _rank_is_at_most(A: Operator, k: int, dtype: Any, key: Array | None) -> bool:
     """Whether A has dependent columns, and no k + 1 independent ones."""
     (m, n), rounding = A.shape, epsilon(dtype)
     if isinstance(A, Dense):
@@ -64,7 +65,7 @@ def _rank_is_at_most(A: Operator, k: int, dtype: Any) -> bool:
         return False
     if max(m, n) * k > _MOST_ENTRIES:
         return False
-    sketch, columns = jax.device_get(_sketch(A, min(k + 8, n), dtype))
+    sketch, columns = jax.device_get(_sketch(A, min(k + 8, n), dtype, key))
     lengths = np.linalg.norm(sketch, axis=1, keepdims=True)
     values = np.linalg.svd(sketch / np.where(lengths > 0, lengths, 1), compute_uv=False)
     rank = np.count_nonzero(values > 4 * rounding * values[0])
@@ -80,8 +81,8 @@ def _is_well_conditioned(matrix: np.ndarray) -> bool:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _sketch(A: Operator, width: int, dtype: Any) -> tuple[Array, Array]:
+def _sketch(A: Operator, width: int, dtype: Any, key: Array | None) -> tuple[Array, Array]:
     """Orthogonal mixtures of the unit columns, and how many columns are not zero."""
-    scale, real = divide(1, column_norms(A, dtype)), real_dtype(dtype)
-    mixtures = jnp.linalg.qr(jax.random.normal(jax.random.key(0), (A.shape[1], width), real))[0]
+    scale, real = divide(1, column_norms(A, dtype, key)), real_dtype(dtype)
+    mixtures = jnp.linalg.qr(jax.random.normal(as_key(key), (A.shape[1], width), real))[0]
     return jax.vmap(A.matvec, 1, 1)((mixtures * scale[:, None]).astype(dtype)), count(scale > 0)

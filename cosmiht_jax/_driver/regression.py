@@ -74,7 +74,7 @@ class System:
             problem = make_problem(self.A, self.Y[0], None, None)
             problem = replace(problem, measured=problem.real(self.rows))
             result = solve_request(Plan(limit, posterior=True), make_request(problem, None))
-            spread = _error_bars(problem, result, None, jax.random.key(0), np.True_)
+            spread = _error_bars(problem, result, None, np.True_)
         result, spread = jax.device_get((result, spread))
         noise, sites = float(spread.posterior.noise), np.array(spread.sites[: self.n], float)
         _, gains, directions = np.linalg.svd(self.A[:, : self.n] * sites, full_matrices=False)
@@ -105,9 +105,7 @@ class System:
         with jax.enable_x64(self.dtype == np.float64):
             room = self._room(most)
             problem = make_problem(self.A, y, min(k, room), None, room)
-            request = make_request(problem, solver, x0)
-            # A path always meets a count that the first search cannot verify.
-            return jax.device_get(solve_request(plan, request, may_be_easy=x0 is None))
+            return jax.device_get(solve_request(plan, make_request(problem, solver, x0)))
 
 
 def _iterate(state: Any) -> Any:

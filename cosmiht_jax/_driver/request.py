@@ -9,10 +9,11 @@ from jax import Array
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
 from .._core.result import Status
+from .._core.schedule import Schedule
 from .._core.solver import Method, as_method, settings_of
-from .._linalg.conditioning import Conditioning
+from .._linalg.matrix_info import MatrixInfo
 from .._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
-from .._support.checks import TOLERANCE, as_key, as_numbers, check_setting
+from .._support.checks import TOLERANCE, as_numbers, check_setting
 from .._support.numerics import all_finite
 from .._support.pytrees import Classes, is_traced
 from ..operators._stored import Dense
@@ -24,14 +25,13 @@ class Request(NamedTuple):
     problem: Problem
     solver: Method
     x0: Array | None
-    key: Array | None
     rtol: Any
     atol: Any
     classes: Classes
 
 
 def make_request(
-    problem: Problem, solver: Any, x0: Any = None, key: Any = None, rtol: Any = None, atol: Any = 0
+    problem: Problem, solver: Any, x0: Any = None, rtol: Any = None, atol: Any = 0
 ) -> Request:
     """Check everything that does not need a pass over the data."""
     method = checked_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
@@ -46,8 +46,8 @@ def make_request(
             check_setting(name, value, TOLERANCE)
     # An absent tolerance lets the default solver skip two norms an iteration.
     atol = None if isinstance(atol, int | float) and atol == 0 else atol
-    x0, key = _check_x0(x0, problem.y, problem.A.shape[1]), None if key is None else as_key(key)
-    return Request(problem, method, x0, key, rtol, atol, Classes.of(method))
+    x0 = _check_x0(x0, problem.y, problem.A.shape[1])
+    return Request(problem, method, x0, rtol, atol, Classes.of(method))
 
 
 def name_of(method: Method) -> str:
@@ -57,7 +57,8 @@ def name_of(method: Method) -> str:
 def checked_method(solver: Any) -> Method:
     method = as_method(AdaptiveCoSMIHT() if solver is None else solver)
     for name, value, allowed in settings_of(method):
-        check_setting(name, value, allowed, for_each_column=name == "penalty")
+        if not isinstance(value, Schedule):  # the solver checks that
+            check_setting(name, value, allowed, for_each_column=name == "penalty")
     return method
 
 
@@ -75,14 +76,14 @@ def _check_x0(x0: Any, y: Array, n: int) -> Array | None:
 
 def _is_valid_matrix(problem: Problem) -> Array:
     if isinstance(problem.A, Dense):
-        if isinstance(problem.shared, Conditioning):
+        if isinstance(problem.shared, MatrixInfo):
             return all_finite(problem.shared.scale)  # the column norms have met every entry
         # The adjoint would transpose a stack of matrices.
         n = problem.A.shape[1]
         return all_finite(problem.forward(jnp.full(n, 1 / n, problem.y.dtype)))
     # One product meets every entry of any kind of operator.
     probe = jnp.full(problem.A.shape[0], 1 / problem.A.shape[0], problem.y.dtype)
-    return all_finite(problem.adjoint(probe)) & problem.A.is_sound()
+    return all_finite(problem.adjoint(probe)) & problem.A.is_sound(problem.key)
 
 
 def validity(request: Request) -> tuple[Array, Array]:
@@ -93,7 +94,7 @@ def validity(request: Request) -> tuple[Array, Array]:
     valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
     tolerances = [("", v, TOLERANCE) for v in (request.rtol, request.atol) if v is not None]
     for _, value, allowed in (*settings_of(request.solver), *tolerances):
-        valid &= jnp.all(allowed.holds(value))
+        valid &= jnp.all(allowed.holds(value.values if isinstance(value, Schedule) else value))
     return sound, valid
 
 

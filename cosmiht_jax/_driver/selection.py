@@ -1,6 +1,7 @@
 """Choosing k from the data."""
 
 import dataclasses
+import math
 import warnings
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -12,13 +13,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask, make_problem, with_least_squares_derivative
-from .._core.result import Status
+from .._core.result import Status, status_of
 from .._core.solver import Solver
 from .._core.structure import Joint, Structure
-from .._linalg.conditioning import condition_fully
-from .._solvers.cascade.cascade import Staged
-from .._support.batching import matrix_by_matrix
+from .._linalg.matrix_info import describe_fully
+from .._support.batching import run_if
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from .._support.mappings import leaving_room
 from .._support.modes import in_usual_modes
 from .._support.numerics import norm
 from .._support.pytrees import is_traced, pytree
@@ -28,7 +29,7 @@ from ..operators._stored import Dense
 from ..operators._transforms import Subsample
 from .criteria import choose
 from .known import Kept, parts_of_a_measurement, with_known
-from .program import Plan, over_batch, solve_one, with_shared_work
+from .program import Plan, over_batch, solve_one
 from .rank import warn_if_too_few_rows
 from .request import Request, highest, make_request, raise_if_invalid
 from .sharding import with_automatic_sharding
@@ -119,9 +120,9 @@ def select_k(
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     if level is not None:
         check_setting(name, level, TOLERANCE)
-    plain = make_problem(A, y, as_count(k_max, "k_max"), structure)
+    plain = make_problem(A, y, as_count(k_max, "k_max"), structure, key=key)
     problem, kept = with_known(plain, weights, None, keep)
-    request = make_request(problem, solver, key=key)
+    request = make_request(problem, solver)
     if noise is not None:  # each part of a complex measurement has half of its variance
         level = noise / parts_of_a_measurement(plain) ** 0.5
     warn_if_too_few_rows(request.problem)
@@ -130,8 +131,11 @@ def select_k(
     held_out = max(round(holdout * m), 1) if criterion == "holdout" else 0
     if not 0 < holdout < 1 or held_out >= m:
         raise ValueError(f"holdout={holdout} of {m} rows leaves none. Give a share in (0, 1).")
-    rule = _Rule(Plan(as_count(max_iterations, "max_iterations"), cut=True), criterion, held_out)
-    selection = with_automatic_sharding(_select_all, rule, request, level, kept)
+    rule = _Rule(
+        Plan(as_count(max_iterations, "max_iterations"), cut=True, signals=0), criterion, held_out
+    )
+    with leaving_room():
+        selection = with_automatic_sharding(_select_all, request)(rule, request, level, kept)
     if not is_traced(level):
         raise_if_invalid(request, selection.status)
     if not is_traced(selection) and highest(selection.k) == problem.k:
@@ -147,8 +151,12 @@ def select_k(
 def _select_all(rule: _Rule, request: Request, level: Array | None, kept: Any) -> Selection:
     def alone(problem: Problem) -> Selection:
         A: Any = problem.A
-        own = request._replace(problem=dataclasses.replace(problem, A=A.for_all()))
-        return matrix_by_matrix(partial(_select, rule, own, level), A.view)
+
+        def run() -> Selection:
+            own = request._replace(problem=dataclasses.replace(problem, A=A.for_all()))
+            return _select(rule, own, level)
+
+        return run_if(True, run, workspace=math.prod(A.shape))
 
     def restored(problem: Problem, found: Selection, kept: Kept) -> Selection:
         valid = jnp.all(found.status != Status.INVALID_INPUT.value)
@@ -164,14 +172,19 @@ def _select_all(rule: _Rule, request: Request, level: Array | None, kept: Any) -
 
 def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
     whole = request.problem
-    order = jax.random.permutation(as_key(request.key), whole.A.shape[0]) if rule.held_out else None
+    order = jax.random.permutation(as_key(whole.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
-    if isinstance(request.solver, Staged) and fitted.shared is None:
-        fitted = dataclasses.replace(fitted, shared=condition_fully(fitted.A, whole.y.dtype))
+    if not request.solver.is_cascade:
+        signals = len(whole.y) if whole.is_batch else 1
+        fitted = dataclasses.replace(fitted, shared=request.solver.share_work(fitted, signals))
+    elif fitted.shared is None:  # a path always meets a count that a first stage cannot verify
+        fitted = dataclasses.replace(
+            fitted, shared=describe_fully(fitted.A, whole.y.dtype, whole.key)
+        )
 
     def select(own: Request, y: Array) -> Selection:
         problem = dataclasses.replace(whole, y=y, shared=None)
-        path, statuses, residuals = walk(rule.plan, lax.stop_gradient(own))
+        path, statuses, residuals = _fit_path(rule.plan, lax.stop_gradient(own))
         if order is not None:
             held = _with_rows(problem, order[: rule.held_out])
             residuals = lax.map(lambda x: norm(held.residual(x)), path)
@@ -184,11 +197,12 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
         else:
             x = problem.least_squares(support)
         valid = (statuses[-1] != Status.INVALID_INPUT) & jnp.isfinite(norm(y))
-        status = jnp.where(found, statuses[k], Status.MAX_ITERATIONS.value)
         cut_short = statuses[jnp.minimum(k + 1, problem.k)] == Status.DIVERGED
-        status = jnp.where(cut_short, Status.DIVERGED.value, status)
-        allowed = level is None or TOLERANCE.holds(level)
-        status = jnp.where(valid & allowed, status, Status.INVALID_INPUT.value)
+        status = status_of(
+            valid=valid & (level is None or TOLERANCE.holds(level)),
+            settled=found & (statuses[k] == Status.CONVERGED),
+            diverged=cut_short | (found & (statuses[k] == Status.DIVERGED)),
+        )
         x = jnp.where(valid, x, 0)
         shared = (k, status, scores)
         if isinstance(problem.structure, Joint):
@@ -196,15 +210,15 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
             path = path.swapaxes(0, 1)
         return Selection(shared[0], x, shared[1], norm(problem.residual(x), -1), path, shared[2])
 
-    return over_batch(select, with_shared_work(request._replace(problem=fitted)), whole.y)
+    return over_batch(select, request._replace(problem=fitted), whole.y)()
 
 
-def walk(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
+def _fit_path(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
     """The fits for k = 0, 1, …, with their statuses and residual norms."""
 
     def fit(x0: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         problem = dataclasses.replace(request.problem, budget=k)
-        result = solve_one(plan, request._replace(problem=problem, x0=x0))
+        result = solve_one(plan, request._replace(problem=problem, x0=x0)).result
         warm = jnp.where(jnp.max(result.status) == Status.DIVERGED, x0, result.x)
         return warm, (result.x, jnp.max(result.status), norm(result.residual_norm))
 

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
-from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh, with_automatic_axes
 from ..operators._base import Operator
 from ..operators._stored import Dense
@@ -15,12 +14,9 @@ from ..operators._stored import Dense
 T = TypeVar("T")
 
 
-@leaving_room
-def with_automatic_sharding(compiled: Callable[..., T], plan: Any, request: Any, *more: Any) -> T:
-    """Call `compiled(plan, request, *more)`. The results' rows are sharded like those of y."""
-    if explicit_mesh(request) is None:
-        return compiled(plan, request, *more)
-    return _on_explicit_mesh(compiled, plan, request, *more)
+def with_automatic_sharding(compiled: Callable[..., T], request: Any) -> Callable[..., T]:
+    """Return `compiled`, made to shard the rows of its results like those of the request's y."""
+    return compiled if explicit_mesh(request) is None else partial(_on_explicit_mesh, compiled)
 
 
 def sharded_like_columns(compute: Callable[[Operator], T], A: Operator) -> T:

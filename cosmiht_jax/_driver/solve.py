@@ -1,25 +1,32 @@
 """`solve`: the checks, then the compiled programs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
+import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, make_problem
-from .._core.result import Coded, Result
+from .._core.result import Result, with_slots
 from .._core.solver import Solver
 from .._core.structure import Structure
 from .._support.checks import as_count
+from .._support.mappings import leaving_room
+from .._support.meshes import explicit_mesh
 from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced
 from .finish import finished
 from .known import Kept, parts_of_a_measurement, with_known
-from .program import Plan, solve_all
+from .program import Plan, over_batch, solve_all, solve_one
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
 from .request import Request, make_request, name_of, raise_if_invalid
 from .sharding import with_automatic_sharding
-from .turns import solve_in_turns
+
+_zero = jax.jit(lambda: 0)
+"""A tracer inside a caller's `jit`, even one that closes over every argument."""
 
 
 @in_usual_modes
@@ -58,7 +65,7 @@ def solve(
             in double. With both 0, all iterations run. The default solver needs neither, and
             stops once it has verified its fit or has nothing left to try.
         x0: a warm start.
-        key: for the start of the power method, and an operator's probes; a fixed one if `None`.
+        key: draws the start of the power method and every probe; a fixed one if `None`.
         history: `True` records a `History`. A function of the solver's state records its values.
             Row t is taken after iteration t + 1, and rows after the stop repeat the last.
         gradient: differentiate through the iterations, or through least squares on the final
@@ -81,9 +88,9 @@ def solve(
     >>> jnp.flatnonzero(cj.solve(A, A @ x, 2).support).tolist()
     [3, 17]
     """
-    plain = make_problem(A, y, k, structure, k_max)
+    plain = make_problem(A, y, k, structure, k_max, key)
     problem, kept = with_known(plain, weights, noise, keep)
-    request = make_request(problem, solver, x0, key, rtol, atol)
+    request = make_request(problem, solver, x0, rtol, atol)
     if kept is not None and not request.solver.is_sparse:
         raise ValueError(f"{name_of(request.solver)} keeps every pixel already. Drop keep.")
     if kept is not None and request.x0 is not None:
@@ -105,22 +112,24 @@ def solve(
     result = solve_request(plan, request, check_rank=not warned)
     if kept is None and not posterior:
         return result
-    return finished(problem, result, kept, request.key, parts_of_a_measurement(plain))
+    return finished(problem, result, kept, parts_of_a_measurement(plain))
 
 
 def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
     return x0 * ~kept.mask
 
 
-def solve_request(
-    plan: Plan, request: Request, *, check_rank: bool = False, may_be_easy: bool = True
-) -> Result:
-    result = solve_in_turns(plan, request) if may_be_easy else None
-    verified = result is not None and result[1]
-    result = result[0] if result else with_automatic_sharding(solve_all, plan, request)
-    result = result.plain() if isinstance(result, Coded) else result
-    if not verified:
+def solve_request(plan: Plan, request: Request, *, check_rank: bool = False) -> Result:
+    problem = request.problem
+    plan = plan._replace(signals=len(problem.y) if problem.is_batch else 1)
+    can_branch = not (is_traced((request, _zero())) or explicit_mesh(request))
+    with leaving_room():
+        if request.solver.is_cascade and can_branch:  # each stage is then compiled on demand
+            result, sparse, easy = over_batch(partial(solve_one, plan), request)()
+        else:
+            result, sparse, easy = with_automatic_sharding(solve_all, request)(plan, request)
+    if not (can_branch and easy.is_fully_addressable and np.all(np.asarray(easy))):
         raise_if_invalid(request, result.status)
         if check_rank and not is_traced(result):
-            warn_if_rank_is_low(request.problem)
-    return result
+            warn_if_rank_is_low(problem)
+    return result if sparse is None else with_slots(result, *sparse)

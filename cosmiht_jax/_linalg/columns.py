@@ -51,18 +51,19 @@ class Columns:
 
     @staticmethod
     def of(operator: Operator, mask: Array, width: int) -> "Columns":
-        indices, used = positions(mask, min(width, len(mask)))
+        return Columns.at(operator, *positions(mask, min(width, len(mask))))
+
+    @staticmethod
+    def at(operator: Operator, indices: Array, used: Array) -> "Columns":
         if isinstance(operator, Reduced) and isinstance(operator.inner, Dense):
-            block = Columns.of(operator.inner, mask, width).block
+            block = Columns.at(operator.inner, indices, used).block
             assert block is not None
             return Columns(operator, indices, used, operator.view.on_columns(block, indices))
         if not isinstance(operator, Dense):
             return Columns(operator, indices, used, None)
         if operator.transposed is None:
             # Gathered as rows, since a transpose would be redone in each pass of a loop.
-            block = jax.vmap(lambda j: lax.dynamic_index_in_dim(operator.matrix, j, 1, False))(
-                indices
-            )
+            block = jax.vmap(lambda j: take(operator.matrix, j, 1))(indices)
         else:
             block = take(operator.transposed, indices)
         return Columns(operator, indices, used, block)

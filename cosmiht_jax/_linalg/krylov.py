@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.control import when
+from .._support.control import when, while_loop
 from .._support.numerics import divide, energy, epsilon, norm
 
 Map = Callable[[Array], Array]
@@ -19,8 +19,6 @@ class Descent(NamedTuple):
     x: Array
     residual: Array
     settled: Array
-    longest: Array
-    """The longest step, which is at most the reciprocal of the smallest eigenvalue."""
     steps: Array
     direction: Array
     slope: Array
@@ -61,15 +59,14 @@ def conjugate_gradients(
         useful = real & (gain > rtol**2 * old.total)
         length = jnp.where(useful | (real & (gain * 1e3 > slope * length**2)), length, 0)
         x, residual = old.x + length * direction, old.residual - length * image
-        longest, steps = jnp.maximum(old.longest, length), old.steps + 1
-        return Descent(x, residual, ~useful, longest, steps, direction, slope, old.total + gain)
+        return Descent(x, residual, ~useful, old.steps + 1, direction, slope, old.total + gain)
 
     def goes_on(now: Descent) -> Array:
         return ~now.settled & (now.steps < most)
 
     zero, no = jnp.zeros((), x.real.dtype), jnp.bool_(False)
-    first = Descent(x, residual, no, zero, jnp.int32(0), jnp.zeros_like(x), zero, zero + size)
-    return lax.while_loop(goes_on, step, first)
+    first = Descent(x, residual, no, jnp.int32(0), jnp.zeros_like(x), zero, zero + size)
+    return while_loop(goes_on, step, first)
 
 
 def positive_solve(

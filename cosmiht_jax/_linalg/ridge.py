@@ -10,8 +10,8 @@ from .._support.numerics import abs2, divide, epsilon, matmul, with_derivative_o
 from ..operators._base import Operator
 from ..operators._stored import Dense
 from .columns import along_rows
-from .conditioning import Conditioning, Whitening
 from .krylov import positive_solve
+from .matrix_info import Whitening
 
 
 def ridge_solve(
@@ -43,19 +43,21 @@ class StoredRidge(NamedTuple):
     """The squared singular values."""
     rows: Any
     """The measurements that carry noise."""
-    white: Dense
-    """The orthonormal rows."""
 
     @staticmethod
-    def of(A: Conditioning, measured: Any) -> "StoredRidge":
-        assert A.whitening is not None and isinstance(A.A, Dense)
-        whitening = lax.stop_gradient(A.whitening)
+    def of(A: Operator, unit: Array, whitening: Whitening, measured: Any) -> "StoredRidge":
+        """`unit` is the matrix of A. Only a derivative reads it."""
+        whitening = lax.stop_gradient(whitening)
         # To first order a singular value moves as the length of its row, on the old vectors.
-        rows = matmul(whitening.left, A.A.matrix * A.scale)
+        rows = matmul(whitening.left, unit)
         squares = divide(jnp.sum(abs2(rows), axis=1), whitening.noise_gain)
         squares = with_derivative_of(squares, divide(1, whitening.noise_gain))
-        white = Dense.for_many_products(whitening.rows)
-        return StoredRidge(A.unit(), whitening, squares, measured, white)
+        return StoredRidge(A, whitening, squares, measured)
+
+    @property
+    def white(self) -> Dense:
+        """The orthonormal rows."""
+        return Dense(self.whitening.rows)
 
     def __call__(self, r: Array, ridge: Array) -> Ridged:
         weights = 1 / (self.squares + ridge)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._support.checks import as_key
 from .._support.numerics import divide, norm
 from ..operators._base import Operator
 from ..operators._reduced import Reduced
@@ -35,15 +36,15 @@ def lazily_stored(operator: Operator, dtype: Any) -> Operator:
     return Reduced(stored_if_small(operator.inner, dtype), operator.view, True)
 
 
-def column_norms(operator: Operator, dtype: Any) -> Array:
+def column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
     """Exact for a stored or small matrix, and estimated for a large operator."""
     exact = operator.column_norms(dtype)
     if exact is None:
         exact = lazily_stored(operator, dtype).column_norms(dtype)
-    return _probed_norms(lax.stop_gradient(operator), dtype) if exact is None else exact
+    return _probed_norms(lax.stop_gradient(operator), dtype, key) if exact is None else exact
 
 
-def _probed_norms(operator: Operator, dtype: Any) -> Array:
+def _probed_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
     """Each entry of Aᴴg, for Gaussian g, has its column's norm as its standard deviation."""
 
     def probe(key: Array) -> Array:
@@ -52,7 +53,7 @@ def _probed_norms(operator: Operator, dtype: Any) -> Array:
     def accumulate(norms: Array, key: Array) -> tuple[Array, None]:
         return jnp.hypot(norms, jnp.abs(probe(key))), None
 
-    keys = jax.random.split(jax.random.key(0), _PROBES)
+    keys = jax.random.split(as_key(key), _PROBES)
     norms = lax.scan(accumulate, jnp.zeros(operator.shape[1], dtype).real, keys)[0]
     # Columns that a transform leaves at the level of rounding are zero columns.
     seen = norms > 4 * jnp.finfo(dtype).eps * jnp.max(norms)

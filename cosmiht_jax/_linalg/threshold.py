@@ -1,4 +1,4 @@
-"""Hard thresholding without a sort."""
+"""Hard thresholding: by bisection on a CPU, and by a sort on an accelerator."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._support.checks import as_count, as_numbers
-from .._support.control import when
+from .._support.control import when, when_cheap
 from .._support.meshes import with_automatic_axes
 from .._support.modes import in_usual_modes
 from .._support.pytrees import select
@@ -28,12 +28,28 @@ def count(mask: Array) -> Array:
 def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
     """A mask of the `k` largest positive `scores`; the lowest index wins a tie.
 
-    Non-negative floats are ordered as their bit patterns are, so bisection on those finds a
-    level with k scores above it. NaN counts as largest, so that a blow-up stays visible.
-    A `guess` at the mask changes only the speed.
+    NaN counts as largest, so that a blow-up stays visible. A `guess` at the mask changes only the
+    speed.
     """
+    scores = jnp.abs(lax.stop_gradient(scores))
+    on_cpu, elsewhere = partial(_by_bisection, scores, k, guess), partial(_by_sorting, scores, k)
+    # Named, or reverse mode would search again.
+    return checkpoint_name(lax.platform_dependent(cpu=on_cpu, default=elsewhere), "largest")
+
+
+def _by_sorting(scores: Array, k: ArrayLike) -> Array:
+    """A sort needs no test that an accelerator would hand to the host, and no 64-bit integers."""
+    n, is_nan = len(scores), jnp.isnan(scores)
+    level = jnp.sort(scores, stable=False)[n - jnp.clip(k, 1, n)]  # NaN sorts last
+    above = (scores > level) | (is_nan & ~jnp.isnan(level))
+    tied = (scores == level) | (is_nan & jnp.isnan(level))
+    return (above | (tied & (jnp.cumsum(tied) <= k - count(above)))) & (scores != 0)
+
+
+def _by_bisection(scores: Array, k: ArrayLike, guess: Array | None) -> Array:
+    """Non-negative floats are ordered as their bit patterns are, and a CPU sorts slowly."""
     integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
+    bits = lax.bitcast_convert_type(scores, integer)
 
     # More than k scores exceed `low`, and `above` of them, at most k, exceed `high`.
     def unsettled(bracket: tuple[Array, Array, Array]) -> Array:
@@ -70,8 +86,7 @@ def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
         return count(jnp.cumsum(bits == level) <= k - above)
 
     cut = when((above < k) & (level > 0), last_tied_index, jnp.int32(0))
-    mask = (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
-    return checkpoint_name(mask, "largest")  # or reverse mode would search again
+    return (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
 
 
 def first_largest(scores: Array) -> tuple[Array, Array]:
@@ -80,7 +95,9 @@ def first_largest(scores: Array) -> tuple[Array, Array]:
     from_end = jnp.max(jnp.where(scores >= top, jnp.arange(n, 0, -1, dtype=jnp.float32), 0))
     # The compiler may recompute a score with another rounding, and then none reaches the top.
     missed = (from_end == 0) | (n > 2**24)
-    return when(missed, lambda: lax.argmax(scores, 0, "int32"), n - from_end.astype("int32")), top
+    return when_cheap(
+        missed, lambda: lax.argmax(scores, 0, "int32"), n - from_end.astype("int32")
+    ), top
 
 
 def positions(mask: Array, width: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.loop import Loop, Progress
+from .._core.loop import Progress
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.solver import Method
 from .._core.structure import Groups, Joint
@@ -22,17 +22,15 @@ from ..operators._stored import Dense
 
 
 class _Convex(Method):
-    needs_k = False
+    needs_k, can_stall = False, False  # its answer is no least-squares fit
 
     def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
         if isinstance(problem.structure, Groups | Joint):
             raise ValueError(
                 f"{type(self).__name__} has no meaning for {type(problem.structure).__name__}. "
                 "Use the default solver, or drop the structure."
             )
-
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # its answer is no least-squares fit
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         x = progress.x
@@ -94,7 +92,7 @@ class Lasso(_Convex):
             )
 
     def init(self, problem: Problem, x0: Array, key: Array) -> LassoState:
-        scale = divide(1, column_norms(problem.A, x0.dtype))
+        scale = divide(1, column_norms(problem.A, x0.dtype, key))
 
         def gram(b: Array) -> Array:
             return scale * problem.adjoint(problem.forward(scale * b))

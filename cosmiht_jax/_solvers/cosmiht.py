@@ -8,14 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask
+from .._core.solver import Method
 from .._linalg.columns import Columns
 from .._linalg.spectrum import power_iterate
 from .._linalg.threshold import count
-from .._support.batching import Pieces, in_pieces
+from .._support.batching import run_if
 from .._support.checks import as_count, as_key
 from .._support.numerics import divide, norm, real_dtype
 from .._support.pytrees import pytree, static
-from .coasting import Coasting
 
 
 class CoSMIHTState(NamedTuple):
@@ -33,7 +33,7 @@ class CoSMIHTState(NamedTuple):
 
 
 @pytree
-class CoSMIHT(Coasting):
+class CoSMIHT(Method):
     """The paper's Algorithm 2, with no rescaling and no safeguard.
 
     v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). When a support first repeats, the power method
@@ -67,19 +67,24 @@ class CoSMIHT(Coasting):
     def step(self, problem: Problem, state: CoSMIHTState) -> CoSMIHTState:
         support = column_mask(state.x)
         matched = count(support != state.previous_support) == 0
-        mu, beta, key = in_pieces(
-            matched & ~state.was_matched,
-            lambda: self._tune(problem, support, state),
-            (state.mu, state.beta, state.key),
-            matrix=problem.A,
-            pieces=Pieces(1),  # a batch shares no work on A_S
-        )
+
+        def retune() -> tuple[Array, Array, Array]:
+            mu, beta = self.tune(problem, support, state)
+            return problem.real(mu), problem.real(beta), jax.random.split(state.key)[0]
+
+        untuned = (problem.real(state.mu), problem.real(state.beta), state.key)
+        mu, beta, key = run_if(matched & ~state.was_matched, retune, untuned)
         v = state.v * beta - problem.gradient(state.x) * mu
         x = problem.threshold(state.x + v, near=state.x)
         return CoSMIHTState(x, v, mu, beta, support, matched, state.b0, key)
 
-    def _tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, ...]:
-        key, probes = jax.random.split(state.key)
+    def tune(self, problem: Problem, support: Array, state: CoSMIHTState) -> tuple[Array, Array]:
+        """Return the μ and β for a support that has just repeated. A subclass may replace this.
+
+        `support` is a mask of the columns. `state` has the present `x`, `v`, `mu` and `beta`, the
+        power method's start `b0`, and a `key` that is new for each tuning.
+        """
+        probes = jax.random.split(state.key)[1]
         A_S = Columns.of(problem.A, support, problem.width())
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype, probes).astype(real_dtype(b0.dtype))
@@ -92,4 +97,4 @@ class CoSMIHT(Coasting):
         root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))
         mu = divide(4, (root_L + root_l) ** 2, otherwise=state.mu)
         beta = divide((root_L - root_l) ** 2, (root_L + root_l) ** 2, otherwise=state.beta)
-        return mu, beta, key
+        return mu, beta

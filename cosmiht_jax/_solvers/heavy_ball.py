@@ -6,9 +6,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem
-from .._core.solver import Method
+from .._core.schedule import Schedule
 from .._support.numerics import norm
 from .._support.pytrees import pytree
+from .thresholding import Scheduled
 
 
 class HeavyBallState(NamedTuple):
@@ -17,21 +18,22 @@ class HeavyBallState(NamedTuple):
     previous_step: ArrayLike
     mu: ArrayLike
     beta: ArrayLike
+    steps: Array | None = None
 
 
 @pytree
-class HBHT(Method):
+class HBHT(Scheduled):
     """Heavy-ball hard thresholding: x ← H_K(x + μAᴴ(y − Ax) + β(x − x⁻))."""
 
-    mu: ArrayLike = 0.6
-    beta: ArrayLike = 0.1
+    mu: ArrayLike | Schedule = 0.6
+    beta: ArrayLike | Schedule = 0.1
 
     def init(self, problem: Problem, x0: Array, key: Array) -> HeavyBallState:
-        return HeavyBallState(
-            x0, x0, problem.real(0), problem.real(self.mu), problem.real(self.beta)
-        )
+        settings = self.first_settings(problem, self.mu, self.beta)
+        return HeavyBallState(x0, x0, problem.real(0), *settings)
 
     def step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
+        state = self.next_settings(state)
         velocity = state.x - state.previous
         z = state.x - state.mu * problem.gradient(state.x) + state.beta * velocity
         x = self._sparsify(problem, z)
@@ -45,12 +47,12 @@ class HBHT(Method):
 class HBHTP(HBHT):
     """Heavy-ball hard thresholding pursuit: `HBHT`'s support, then least squares on it."""
 
-    mu: ArrayLike = 1.7
-    beta: ArrayLike = 0.7
+    mu: ArrayLike | Schedule = 1.7
+    beta: ArrayLike | Schedule = 0.7
 
     def _sparsify(self, problem: Problem, z: Array) -> Array:
         return problem.least_squares(problem.select(z))
 
     def has_settled(self, state: HeavyBallState, step: Array, tolerance: Array) -> Array:
         # A repeated support gives a zero step, but the next, without momentum, may move again.
-        return (step <= tolerance) & (state.previous_step <= tolerance)
+        return super().has_settled(state, step, tolerance) & (state.previous_step <= tolerance)

@@ -1,6 +1,5 @@
 """Orthogonal matching pursuit."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,15 +8,15 @@ from jax.typing import ArrayLike
 
 from .._core.loop import Loop, Progress
 from .._core.problem import Problem, column_mask
-from .._core.solver import Method, begin, is_built_in
-from .._linalg.scaling import column_norms
-from .._linalg.threshold import count
+from .._core.solver import Method, is_built_in
+from .._linalg.scaling import column_norms, lazily_stored
+from .._linalg.threshold import count, positions
+from .._support.batching import run_if
 from .._support.indexing import scatter
 from .._support.numerics import divide, epsilon, norm
 from .._support.pytrees import pytree
 from ..operators._stored import Dense
-from .atoms import Atoms
-from .coding import code
+from .batch_omp import Dictionary, pursue
 
 _WIDEST = 2048
 """For an operator, a wider factor takes more time and memory than conjugate gradients do."""
@@ -44,8 +43,10 @@ class OMP(Method):
 
     max_residual: ArrayLike | None = None
 
+    can_stall = False  # each iterate is a least-squares fit
+
     def init(self, problem: Problem, x0: Array, key: Array) -> OMPState:
-        scale = divide(1, column_norms(lax.stop_gradient(problem.A), x0.dtype))
+        scale = divide(1, column_norms(lax.stop_gradient(problem.A), x0.dtype, key))
         return OMPState(problem.threshold(x0), scale, jnp.bool_(False))
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:
@@ -70,27 +71,35 @@ class OMP(Method):
     def has_settled(self, state: OMPState, step: Array, tolerance: Array) -> Array:
         return state.complete & (tolerance >= 0)
 
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # each iterate is a least-squares fit
-
-    def share_work(self, problem: Problem, signals: int) -> Problem:
-        fits = isinstance(problem.A.common, Dense) or problem.width() <= _WIDEST
-        shared = Atoms.of(problem, signals) if fits and is_built_in(self) else None
-        return replace(problem, shared=shared)
+    def share_work(self, problem: Problem, signals: int) -> Dictionary | None:
+        A, dtype, width = lax.stop_gradient(problem.A), problem.y.dtype, problem.width()
+        if not (is_built_in(self) and (isinstance(A.common, Dense) or width <= _WIDEST)):
+            return None
+        A = A if isinstance(A, Dense) else lazily_stored(A, dtype)
+        if isinstance(A, Dense) and signals * width**2 > A.shape[1]:  # each step gathers A_S
+            A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
+        return Dictionary(A, divide(1, column_norms(A, dtype, problem.key)))
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        if problem.shared is None or x0 is not None or loop.watches:
+        if not isinstance(problem.shared, Dictionary) or x0 is not None or loop.watches:
             return super().run_loop(problem, x0, key, loop)
-        solver, frozen = lax.stop_gradient((self, problem))
-
-        def careful() -> Progress:
-            return loop.run(frozen, *begin(solver, frozen, None, key, loop))[1]
-
+        solver, problem = lax.stop_gradient((self, problem))
         bound = None if solver.max_residual is None else problem.real(solver.max_residual)
-        return code(frozen, bound, loop, careful)
+        found, doubtful = pursue(problem, bound, loop.limit)
+
+        def by_refits() -> Progress:
+            progress = Method.run_loop(solver, problem, None, key, loop)
+            indices, used = positions(column_mask(progress.x), problem.width())
+            return progress._replace(
+                x=jnp.where(used, progress.x[..., indices], 0),
+                residual=norm(problem.residual(progress.x)),
+                indices=jnp.where(used, indices, problem.A.shape[1]),
+            )
+
+        return run_if(doubtful, by_refits, found)
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
-        if progress.slots is None:
+        if progress.indices is None:
             return super().conclude(problem, progress, implicit)
-        x = scatter(progress.x, progress.slots, problem.A.shape[1])
-        return super().conclude(replace(problem, shared=None), progress._replace(x=x), True)
+        x = scatter(progress.x, progress.indices, problem.A.shape[1])
+        return super().conclude(problem, progress._replace(x=x), True)

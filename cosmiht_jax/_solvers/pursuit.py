@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from .._core.loop import Progress
 from .._core.problem import Problem, column_mask
-from .._core.result import Status
 from .._core.solver import Method
 from .._support.numerics import norm
 from .._support.pytrees import pytree
@@ -54,8 +53,8 @@ class CoSaMP(Method):
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         x = super().conclude(problem, progress, implicit).x
-        converged = progress.status == Status.CONVERGED.value
-        return progress._replace(x=jnp.where(converged, problem.least_squares(column_mask(x)), x))
+        refit = problem.least_squares(column_mask(x))
+        return progress._replace(x=jnp.where(progress.settled, refit, x))
 
 
 @pytree

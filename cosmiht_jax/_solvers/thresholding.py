@@ -1,15 +1,16 @@
 """Hard thresholding with a fixed step: the paper's three baselines."""
 
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem
+from .._core.schedule import Schedule
 from .._core.solver import Method
 from .._support.pytrees import pytree
-from .coasting import Coasting
 
 
 class MomentumState(NamedTuple):
@@ -17,38 +18,72 @@ class MomentumState(NamedTuple):
     v: Array
     mu: ArrayLike
     beta: ArrayLike
+    steps: Array | None = None
 
 
 class StepState(NamedTuple):
     x: Array
     mu: ArrayLike
+    steps: Array | None = None
+
+
+class Scheduled(Method):
+    """A solver whose μ and β may be a `Schedule`. Only then does its state count the steps."""
+
+    takes_schedules = True
+
+    def _schedules(self) -> dict[str, Schedule]:
+        settings = {name: getattr(self, name, None) for name in ("mu", "beta")}
+        return {name: value for name, value in settings.items() if isinstance(value, Schedule)}
+
+    def first_settings(self, problem: Problem, *settings: Any) -> tuple[Any, ...]:
+        """Return the state's fields for the settings, and then its count of steps."""
+        values = (problem.real(s.at(0) if isinstance(s, Schedule) else s) for s in settings)
+        return (*values, jnp.int32(0) if self._schedules() else None)
+
+    def next_settings(self, state: Any) -> Any:
+        """Return the state with the μ and β of the coming step."""
+        if not (schedules := self._schedules()):
+            return state
+        values = {
+            name: s.at(state.steps).astype(state.x.real.dtype) for name, s in schedules.items()
+        }
+        return state._replace(**values, steps=state.steps + 1)
+
+    def has_settled(self, state: Any, step: Array, tolerance: Array) -> Array:
+        # A step may be short only because its μ is.
+        used = (state.steps >= len(schedule.values) for schedule in self._schedules().values())
+        return reduce(jnp.logical_and, used, step <= tolerance)
 
 
 @pytree
-class IHT(Method):
+class IHT(Scheduled):
     """Iterative hard thresholding (Blumensath and Davies): x ← H_K(x + μAᴴ(y − Ax))."""
 
-    mu: ArrayLike = 0.6
+    mu: ArrayLike | Schedule = 0.6
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
-        return StepState(x0, problem.real(self.mu))
+        return StepState(x0, *self.first_settings(problem, self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
+        state = self.next_settings(state)
         z = state.x - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(z, near=state.x))
 
 
 @pytree
-class MIHT(Coasting):
+class MIHT(Scheduled):
     """Momentum IHT (Jin and Xie): v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). v stays dense."""
 
-    mu: ArrayLike = 0.6
-    beta: ArrayLike = 0.8
+    mu: ArrayLike | Schedule = 0.6
+    beta: ArrayLike | Schedule = 0.8
 
     def init(self, problem: Problem, x0: Array, key: Array) -> MomentumState:
-        return MomentumState(x0, jnp.zeros_like(x0), problem.real(self.mu), problem.real(self.beta))
+        settings = self.first_settings(problem, self.mu, self.beta)
+        return MomentumState(x0, jnp.zeros_like(x0), *settings)
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
+        state = self.next_settings(state)
         v = state.beta * state.v - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(state.x + v, near=state.x), v=v)
 
@@ -74,6 +109,7 @@ class FLIHT(Method):
     def init(self, problem: Problem, x0: Array, key: Array) -> FLIHTState:
         columns = problem.real(problem.budget) * (problem.width() / problem.k)
         published = 5 / (1 + (6 * columns / problem.A.shape[0]) ** 0.5 + 2**0.5) ** 2
+        published /= 1 if problem.weight is None else lax.stop_gradient(problem.weight)
         mu = problem.real(published if self.mu is None else self.mu)
         return FLIHTState(x0, x0, problem.real(1), mu, problem.real(0))
 

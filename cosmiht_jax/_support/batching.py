@@ -1,8 +1,8 @@
-"""How a `vmap` is carried out: in pieces that fit the cache and bound the memory."""
+"""The one batching rule: under `vmap`, costly work runs in chunks, and only where it is needed."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,101 +14,114 @@ from .control import anywhere, when
 from .indexing import put, take
 from .modes import in_usual_modes
 from .programs import opened
-from .pytrees import select
 
 T = TypeVar("T")
 
-_MANY_PIECES = 32
-"""Passing over so many idle pieces takes as long as a product, so one test goes before them all."""
+_CHUNK = 2**16
+"""The numbers in a chunk's workspace. Fewer make slow products. More leave the cache, and make
+more signals wait for the slowest."""
+_ACCELERATOR = 128
+"""An accelerator takes this many chunks at once. There they only bound the memory."""
 
 
-class Pieces(NamedTuple):
-    """How many members of a batch work together."""
-
-    packed: int
-    """On one CPU device, where those that need the work are gathered."""
-    spread: int | None = None
-    """Elsewhere; `None` is all. Gathering would idle an accelerator and move a sharded batch."""
-
-
-def in_pieces(
-    needed: Array, compute: Callable[[], T], otherwise: T, *, matrix: object, pieces: Pieces
+def run_if(
+    needed: Array | bool,
+    compute: Callable[[], T],
+    otherwise: T | None = None,
+    *,
+    matrix: object = None,
+    workspace: int = _CHUNK,
 ) -> T:
-    """`when`, but a batch goes in pieces, so that a slow member holds up few others.
+    """Return `compute()` if `needed`, and else `otherwise`, or zeros if that is `None`.
 
-    Members that each have their own `matrix` share no work, so a CPU takes them one by one.
+    Args:
+        matrix: what the members of a batch share. If each has its own, a CPU takes them in turn.
+        workspace: the size of one member's largest arrays. With 0 the batch is not divided.
     """
     # A batching rule sees only arguments, so what `compute` closes over becomes one.
-    traced = jax.make_jaxpr(compute)()
-    run, (fallback, layout) = opened(traced), jax.tree.flatten(otherwise)
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    if otherwise is None:
+        otherwise = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    run, (fallback, layout) = jax.jit(opened(traced)), jax.tree.flatten(otherwise)
+    always = needed is True
+    # A chunk reads the whole matrix for each product, so a large matrix needs a large chunk.
+    room = max(_CHUNK, sum(leaf.size for leaf in jax.tree.leaves(matrix)) // 4)
 
-    def plain(needed: Array, inputs: list[Array], fallback: list[Array], _: object) -> Any:
-        return when(needed, partial(run, inputs), fallback)
+    def single(needed: Array, inputs: list[Array], fallback: list[Array], _: object = None) -> Any:
+        return run(inputs) if always else when(needed, partial(run, inputs), fallback)
 
     def rule(size: int, batched: Any, needed: Array, inputs: Any, fallback: Any, _: Any) -> Any:
         def widen(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
-        results = jax.tree.map(widen, fallback, batched[2])
-        if size:
-            work = _Work(run, inputs, batched[1], widen(needed, batched[0]), results)
-            packed = 1 if any(jax.tree.leaves(batched[3])) else pieces.packed
-            spread = partial(_spread, work, pieces.spread or size)
-            # One piece needs no packing, which is a kernel to compile for each array.
-            whole = packed >= size > 1
-            results = spread() if whole else _by_device(partial(_packed, work, packed), spread)
-        return results, [True] * len(results)
+        needed, results = widen(needed, batched[0]), jax.tree.map(widen, fallback, batched[2])
+        batch = (needed, inputs, [0 if has_axis else None for has_axis in batched[1]], results)
+        fits = max(room // workspace, 1) if workspace else size
+        chunk = 1 if any(jax.tree.leaves(batched[3])) else fits
+        strided = partial(_strided, single, _ACCELERATOR * room // max(workspace, 1), *batch)
+        if chunk >= size:
+            return strided(), [True] * len(results)
+        # Gathering would move a sharded batch. The choice of platform is left to the lowering,
+        # so that an exported program does not depend on the host.
+        on_cpu = partial(_gathered, run, chunk, *batch) if jax.device_count() == 1 else strided
+        return lax.platform_dependent(cpu=on_cpu, default=strided), [True] * len(results)
 
-    arguments = (needed, list(traced.consts), fallback, _common(matrix))
-    call = jax.jit(_batched_by(rule, plain))  # batched once, however often the branches around ask
+    arguments = (jnp.asarray(needed), list(traced.consts), fallback, lax.stop_gradient(matrix))
+    call = jax.jit(_with_rule(rule, single))  # batched once, however often the loops around ask
     return layout.unflatten(call(*arguments))
 
 
-def matrix_by_matrix(compute: Callable[[], T], matrix: object) -> T:
-    """`compute()`. In a `vmap` over `matrix`, one CPU device finishes each member in turn.
+def _gathered(
+    run: Callable[..., Any], chunk: int, needed: Array, inputs: Any, axes: Any, results: Any
+) -> list[Array]:
+    """Each chunk gathers the next members that need the work."""
+    size = len(needed)
+    count = -(-size // chunk)
+    chunk = -(-size // count)
+    # With `jnp.nonzero` here, newer JAX rewrites the whole program, an accelerator's too.
+    places = jnp.where(needed, jnp.cumsum(needed) - 1, (count + 1) * chunk)
+    queue = put(jnp.full((count + 1) * chunk, size), places, jnp.arange(size)).reshape(-1, chunk)
 
-    A member's matrix then stays in the cache, and only those that need it pay for a factorisation.
-    """
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    run, (leaves, layout) = opened(traced), jax.tree.flatten(shapes)
+    def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        index, results = carry
+        members = take(queue, index)
+        # Spare places repeat a member that needs the work, and their results are dropped.
+        sources = jnp.where(members < size, members, members[0])
+        members, sources = (members[0], members[0]) if chunk == 1 else (members, sources)
+        own = [
+            a if axis is None else take(a, sources) for a, axis in zip(inputs, axes, strict=True)
+        ]
+        found = run(own) if chunk == 1 else jax.vmap(run, (axes,), axis_size=chunk)(own)
+        return index + 1, [put(old, members, new) for old, new in zip(results, found, strict=True)]
 
-    def rule(size: int, batched: Any, inputs: list[Array], _: object) -> Any:
-        empty = [jnp.zeros((size, *leaf.shape), leaf.dtype) for leaf in leaves]
-        work = _Work(run, inputs, batched[0], jnp.ones(size, bool), empty)
-        together, flags = partial(work.on, lambda leaf: leaf), [True] * len(empty)
-        if not (size and any(jax.tree.leaves(batched[1]))):
-            return together(), flags
-        return _by_device(partial(_packed, work, 1), together), flags
+    def goes_on(carry: tuple[Array, list[Array]]) -> Array:
+        return anywhere(take(queue[:, 0], carry[0]) < size)
 
-    call = _batched_by(rule, lambda inputs, _: run(inputs))
-    return layout.unflatten(call(list(traced.consts), _common(matrix)))
-
-
-def by_batch(usual: Callable[..., T], stacked: Callable[..., T], matrix: object, *rest: Any) -> T:
-    """`usual(*rest)`, or `stacked(*rest)` in a `vmap` over `matrix`, and only then is it traced."""
-    usual = jax.jit(usual)  # traced once, for a signal and for its batch
-
-    def rule(size: int, batched: Any, _: object, *rest: Any) -> Any:
-        chosen = stacked if any(jax.tree.leaves(batched[0])) else usual
-        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(batched[1:]))
-        results = jax.vmap(chosen, axes, axis_size=size)(*rest)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return _batched_by(rule, lambda _, *rest: usual(*rest))(lax.stop_gradient(matrix), *rest)
+    return lax.while_loop(goes_on, advance, (jnp.int32(0), results))[1]
 
 
-def _common(matrix: object) -> object:
-    """Signals that only weight one matrix in their own ways still share its products."""
-    return lax.stop_gradient(getattr(matrix, "common", matrix))
+def _strided(
+    single: Callable[..., Any], chunk: int, needed: Array, inputs: Any, axes: Any, results: Any
+) -> list[Array]:
+    """A chunk is every so-manyth member, so each device has its share of it, and nothing moves."""
+    size, together = len(needed), jax.vmap(single, (0, axes, 0))
+    if (count := -(-size // max(chunk, 1))) <= 1:
+        return together(needed, inputs, results)
+
+    def fold(leaf: Array) -> Array:
+        spare = jnp.broadcast_to(leaf[:1], (-size % count, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, spare]).reshape(-1, count, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def advance(chunks: Any) -> list[Array]:
+        own = [a if axis is None else b for a, b, axis in zip(inputs, chunks[1], axes, strict=True)]
+        return together(chunks[0], own, chunks[2])
+
+    own = [None if axis is None else a for a, axis in zip(inputs, axes, strict=True)]
+    results = lax.map(advance, jax.tree.map(fold, (needed, own, results)))
+    return [leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[:size] for leaf in results]
 
 
-def _by_device(on_one_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
-    """The CPU has a branch of its own on any host, so an accelerator's program never varies."""
-    on_cpu = on_one_cpu if jax.device_count() == 1 else elsewhere
-    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
-
-
-def _batched_by(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
+def _with_rule(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
     """`plain` with a batching rule. A rule has no reverse mode, so derivatives go without it."""
     batched = custom_vmap(plain)
     batched.def_vmap(in_usual_modes(rule))
@@ -128,83 +141,3 @@ def _batched_by(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[.
         return jax.jvp(run, [leaves[i] for i in moving], [changes[i] for i in moving])
 
     return call
-
-
-class _Work(NamedTuple):
-    run: Callable[[list[Array]], list[Array]]
-    inputs: list[Array]
-    batched: list[bool]
-    needed: Array
-    results: list[Array]
-
-    def on(self, pick: Callable[[Array], Array], single: bool = False) -> list[Array]:
-        """Run on the members that `pick` takes from each batched input."""
-        pairs = zip(self.inputs, self.batched, strict=True)
-        inputs = [pick(leaf) if has_axis else leaf for leaf, has_axis in pairs]
-        if single:
-            return self.run(inputs)
-        axes = [0 if has_axis else None for has_axis in self.batched]
-        return jax.vmap(self.run, (axes,), axis_size=len(pick(self.needed)))(inputs)
-
-
-def _packed(work: _Work, piece: int) -> list[Array]:
-    size = len(work.needed)
-    count = -(-size // piece)
-    piece = -(-size // count)
-    # With `jnp.nonzero` here, newer JAX rewrites the whole program, an accelerator's too.
-    turns = jnp.where(work.needed, jnp.cumsum(work.needed) - 1, count * piece)
-    queue = put(jnp.full(count * piece, size), turns, jnp.arange(size)).reshape(count, piece)
-
-    def one_piece(results: list[Array], members: Array) -> tuple[list[Array], None]:
-        # Spare places repeat a member that needs the work, and their results are dropped.
-        sources = jnp.where(members < size, members, queue[0, 0])
-
-        def pick(leaf: Array) -> Array:
-            if piece == 1:
-                return lax.dynamic_index_in_dim(leaf, sources[0], keepdims=False)
-            return take(leaf, sources)
-
-        def run() -> list[Array]:
-            pairs = zip(results, work.on(pick, single=piece == 1), strict=True)
-            places = members[0] if piece == 1 else members
-            return [put(old, places, new) for old, new in pairs]
-
-        return lax.cond(anywhere(members[0] < size), run, lambda: results), None
-
-    def all_pieces() -> list[Array]:
-        return lax.scan(one_piece, work.results, queue)[0]
-
-    if count < _MANY_PIECES:
-        return all_pieces()
-    return lax.cond(anywhere(jnp.any(work.needed)), all_pieces, lambda: work.results)
-
-
-def _spread(work: _Work, piece: int) -> list[Array]:
-    """A piece is every so-manyth member, so each device has its share of it, and nothing moves."""
-    size = len(work.needed)
-    piece, count = min(piece, size), -(-size // piece)
-    if count == 1:
-
-        def run_all() -> list[Array]:
-            return jax.vmap(select)(work.needed, work.on(lambda leaf: leaf), work.results)
-
-        return lax.cond(anywhere(jnp.any(work.needed)), run_all, lambda: work.results)
-
-    def fold(leaf: Array) -> Array:
-        spare = jnp.broadcast_to(leaf[:1], (piece * count - size, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, spare]).reshape(piece, count, *leaf.shape[1:])
-
-    def one_piece(results: list[Array], index: Array) -> tuple[list[Array], None]:
-        pick = partial(lax.dynamic_index_in_dim, index=index, axis=1, keepdims=False)
-        needed = pick(fold(work.needed))
-
-        def run() -> list[Array]:
-            old = [pick(leaf) for leaf in results]
-            new = jax.vmap(select)(needed, work.on(lambda leaf: pick(fold(leaf))), old)
-            pairs = zip(results, new, strict=True)
-            return [lax.dynamic_update_index_in_dim(a, b, index, 1) for a, b in pairs]
-
-        return lax.cond(anywhere(jnp.any(needed)), run, lambda: results), None
-
-    results = lax.scan(one_piece, list(map(fold, work.results)), jnp.arange(count))[0]
-    return [leaf.reshape(piece * count, *leaf.shape[2:])[:size] for leaf in results]

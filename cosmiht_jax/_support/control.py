@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +16,9 @@ T = TypeVar("T")
 
 _SHORT = 32
 """Up to this many steps, reverse mode keeps what each computed. Longer runs recompute blocks."""
+_STRIDE = 6
+"""An accelerator waits for the host at each test, so it takes this many steps between two.
+More would waste steps after the last signal has stopped."""
 
 
 @custom_vmap
@@ -43,17 +47,6 @@ def _given_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, 
     return flag, True
 
 
-@custom_vmap
-def crowded(flag: Array) -> Array:
-    """Whether `flag` holds for over a third of the innermost `vmap`."""
-    return flag
-
-
-@crowded.def_vmap
-def _crowded_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return 3 * jnp.sum(flag) > size, False
-
-
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` else `otherwise`; skipped if no member of a batch needs it."""
     return lax.cond(
@@ -63,56 +56,94 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def when_cheap(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`when`, for work that costs an accelerator less than it would to ask the host."""
+    compute = jax.jit(compute)  # traced once for both
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, compute, otherwise),
+        default=lambda: select(condition, compute(), otherwise),
+    )
+
+
+def while_loop(active: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, which an accelerator tests only once in a few steps."""
+    advance = jax.jit(advance)
+
+    def stride(carry: T) -> T:
+        return lax.fori_loop(0, _STRIDE, lambda _, c: select(active(c), advance(c), c), carry)
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.while_loop(active, advance, first),
+        default=lambda: lax.while_loop(lambda carry: anywhere(active(carry)), stride, first),
+    )
+
+
 def scan_while(
-    active: Callable[[T], Array],
-    advance: Callable[[Array, T], tuple[T, Any]],
+    advance: Callable[[Array, T], tuple[tuple[Array, T], Any]],
+    going: Array,
     first: T,
     most: int,
+    *,
     keeps_products: bool = True,
+    cpu_stride: int = 1,
 ) -> tuple[T, Any]:
-    """A scan of at least `most` steps, which are skipped once no member of a batch is `active`.
+    """A scan of `most` steps or a few more, which are skipped once no member of a batch is going.
 
-    `advance(going, carry)` gives the next carry and a row, and leaves a member that is not `going`
-    as it is. Rows of skipped steps are zero. The steps are in √most blocks, so a finished run skips
-    few, and reverse mode keeps one carry for each block.
+    `advance(going, carry)` gives the next flag and carry, and a row. It leaves a member that is not
+    going as it is. The steps are in about √most blocks, so a finished run skips few, and reverse
+    mode keeps one carry for each block.
     """
+    step = jax.jit(advance)  # traced and batched once, however often the loops around it ask
+    row = jax.eval_shape(step, going, first)[1]
+    policy = _is_worth_keeping if keeps_products else None
 
-    @jax.jit  # traced and batched once, however often the loops around it ask
-    def step(going: Array, carry: T) -> tuple[tuple[Array, T], Any]:
-        carry, row = advance(given_anywhere(going), carry)
-        return (active(carry), carry), row
+    def repeated(
+        run: Callable[..., Any], length: int, each: int, policy: Any
+    ) -> Callable[..., Any]:
+        """`run`, which takes `each` steps, up to `length` times."""
 
-    start = (active(first), first)
-    row = jax.eval_shape(step, *start)[1]
-
-    def skipping(run: Callable[..., Any], rows: tuple[int, ...], policy: Any) -> Callable[..., Any]:
         def skip(*both: Any) -> Any:
-            return both, jax.tree.map(lambda s: jnp.zeros((*rows, *s.shape), s.dtype), row)
+            return both, jax.tree.map(lambda s: jnp.zeros((each, *s.shape), s.dtype), row)
 
+        # Without a checkpoint, even one that recomputes nothing, a `cond` stores A for each step.
+        @partial(jax.checkpoint, prevent_cse=False, policy=policy)
         def body(both: tuple[Array, T], _: None) -> Any:
             return lax.cond(anywhere(both[0]), run, skip, *both)
 
-        # Without a checkpoint, even one that recomputes nothing, a `cond` stores A for each step.
-        return jax.checkpoint(body, prevent_cse=False, policy=policy)
+        def scan(*both: Any) -> Any:
+            both, rows = lax.scan(body, both, length=length)
+            return both, jax.tree.map(lambda r: r.reshape(length * each, *r.shape[2:]), rows)
 
-    length = most if most <= _SHORT else math.isqrt(most - 1) + 1
+        return scan
 
-    def block(*both: Any) -> Any:
-        policy = _is_worth_keeping if keeps_products else None
-        return lax.scan(skipping(step, (), policy), both, length=length)
+    def run(longest: int) -> tuple[T, Any]:
+        strides = -(-most // longest)
+        stride = -(-most // strides)
 
-    if length == most:
-        (_, last), rows = block(*start)
-        return last, rows
-    (_, last), rows = lax.scan(skipping(block, (length,), None), start, length=-(-most // length))
-    return last, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), rows)
+        def steps(going: Array, carry: T) -> Any:
+            if stride > 1:
+                return lax.scan(lambda both, _: step(*both), (going, carry), length=stride)
+            both, row = step(given_anywhere(going), carry)
+            return both, jax.tree.map(lambda leaf: leaf[None], row)
+
+        length = strides if most <= _SHORT else math.isqrt(strides - 1) + 1
+        scan = repeated(steps, length, stride, policy)
+        if length < strides:
+            scan = repeated(scan, -(-strides // length), length * stride, None)
+        (_, last), rows = scan(going, first)
+        return last, jax.tree.map(lambda leaf: leaf[:most], rows)
+
+    return lax.platform_dependent(cpu=partial(run, cpu_stride), default=partial(run, _STRIDE))
 
 
 def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first: T, most: int) -> T:
     """`lax.while_loop` as a scan, for a loop that ends within `most` steps."""
-    return scan_while(
-        active, lambda going, old: (select(going, advance(old), old), None), first, most
-    )[0]
+
+    def step(going: Array, old: T) -> tuple[tuple[Array, T], None]:
+        new = select(going, advance(old), old)
+        return (active(new), new), None
+
+    return scan_while(step, active(first), first, most)[0]
 
 
 def _is_worth_keeping(primitive: Any, *_: Any, **__: Any) -> bool:

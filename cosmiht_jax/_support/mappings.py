@@ -1,20 +1,17 @@
 """Drops compiled programs before Linux refuses the process more memory mappings.
 
-On a CPU each kernel of a program is mapped on its own, about 1,750 for the default solver. The
-usual limit is 65,530, and past it XLA crashes the process.
+On a CPU each kernel of a program is mapped on its own, and the default solver has over a thousand.
+The usual limit is 65,530, and past it XLA crashes the process.
 """
 
-import functools
+import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
 
 import jax
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 # What is left holds the few programs that can be compiled between two counts.
 _FULL = 0.8
@@ -32,23 +29,18 @@ class _Watch:
 _watch = _Watch()
 
 
-def leaving_room(function: F) -> F:
-    """For a function that may compile."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
-        start = time.perf_counter()
-        result = function(*arguments, **options)
-        _watch.seconds += time.perf_counter() - start
-        if _watch.seconds >= _INTERVAL:
-            _watch.seconds = 0.0
-            _clear_if_crowded()
-        return result
-
-    return cast(F, call)
+@contextlib.contextmanager
+def leaving_room() -> Iterator[None]:
+    """For a block that may compile."""
+    start = time.perf_counter()
+    yield
+    _watch.seconds += time.perf_counter() - start
+    if _watch.seconds >= _INTERVAL:
+        _watch.seconds = 0.0
+        _clear_if_full()
 
 
-def _clear_if_crowded() -> None:
+def _clear_if_full() -> None:
     try:
         count, limit = _count(), _limit()
     except (OSError, ValueError):

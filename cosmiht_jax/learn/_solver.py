@@ -13,7 +13,7 @@ from .._core.loop import Loop, Progress
 from .._core.problem import Prepared, Problem
 from .._core.solver import Method
 from .._linalg.columns import along_rows
-from .._solvers.gate import gate, signal_variance
+from .._solvers.denoiser import bernoulli_gaussian_denoiser, signal_variance
 from .._support.checks import Range, as_count, check_setting
 from .._support.modes import in_usual_modes
 from .._support.numerics import abs2, divide, matmul, norm, real_dtype
@@ -33,15 +33,15 @@ class Layer(NamedTuple):
     beta: Array
     """The momentum."""
     echo: Array
-    """How much of the gate's response to its own input is taken out of the next guess."""
+    """How much of the denoiser's response to its own input is taken out of the next guess."""
     log_ridge: Array
     """log λ in the preconditioner (AAᴴ + λI)⁻¹: it blends whitening with the plain gradient."""
     log_noise: Array
-    """The gate's noise variance, against the mean square of the gradient."""
+    """The denoiser's noise variance, against the mean square of the gradient."""
     log_signal: Array
-    """The gate's variance of a nonzero, against a first estimate."""
+    """The denoiser's variance of a nonzero, against a first estimate."""
     bias: Array
-    """Added to the gate's log-odds of a nonzero, which start from k/N."""
+    """Added to the denoiser's log-odds of a nonzero, which start from k/N."""
 
 
 class Rotated(NamedTuple):
@@ -70,12 +70,14 @@ class LearnedSolver(Method):
     """A fixed number of layers, for matrices of one `shape`. Its leaves are its parameters.
 
     A layer takes a preconditioned gradient g at its guess u, sets v ← βv + μg and z = u + v,
-    and gives x = H_K(gate(z)). The next guess extrapolates from z through x. `solve` runs the
+    and gives x = H_K(denoiser(z)). The next guess extrapolates from z through x. `solve` runs the
     layers and no more, and reports `CONVERGED` when all have run.
     """
 
     parameters: Layer
     shape: tuple[int, int] = static()
+
+    can_stall = False  # it ends after its layers
 
     @property
     def layers(self) -> int:
@@ -100,15 +102,12 @@ class LearnedSolver(Method):
     def has_settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
         return state.layer >= self.layers
 
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # it ends after its layers
-
-    def share_work(self, problem: Problem, signals: int) -> Problem:
-        return with_weights(self, problem, rotate(problem.A, problem.y.dtype))
+    def share_work(self, problem: Problem, signals: int) -> Any:
+        return with_weights(self, problem, rotate(problem.A, problem.y.dtype)).shared
 
     def init(self, problem: Problem, x0: Array, key: Array) -> LearnedState:
         own = not isinstance(problem.shared, _Weights)
-        problem = self.share_work(problem, 1) if own else problem
+        problem = replace(problem, shared=self.share_work(problem, 1)) if own else problem
         weights: _Weights = problem.shared
         guess = divide(divide(x0, weights.scale), _size(problem))
         first, leverage = _gradient(problem, jnp.zeros_like(guess), 0)
@@ -128,9 +127,10 @@ class LearnedSolver(Method):
         z = state.guess + v
         noise = jnp.mean(abs2(g) * leverage) * divide(1 - 0.99 * leverage, leverage, 1)
         signal = state.signal * jnp.exp(layer.log_signal)
-        gated = gate(problem, z, noise * jnp.exp(layer.log_noise), signal, layer.bias)
-        x = problem.threshold(gated.x)
-        slope = jnp.minimum(gated.slope / z.shape[-1], 0.6)
+        noise *= jnp.exp(layer.log_noise)
+        denoised = bernoulli_gaussian_denoiser(problem, z, noise, signal, layer.bias)
+        x = problem.threshold(denoised.x)
+        slope = jnp.minimum(denoised.divergence / z.shape[-1], 0.6)
         guess = x + layer.echo * slope / (1 - slope) * (x - z)
         x = x * problem.shared.scale * _size(problem)
         return state._replace(

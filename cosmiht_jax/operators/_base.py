@@ -87,9 +87,9 @@ class Operator:
         """Whether it is meant for real vectors, though its output is complex."""
         return any(part.takes_real() for part in self._parts())
 
-    def is_sound(self) -> Array:
+    def is_sound(self, key: Array | None = None) -> Array:
         """Whether it is linear and its indices are in range, where tracing hid that till now."""
-        return jnp.all(jnp.array([part.is_sound() for part in self._parts()], dtype=bool))
+        return jnp.all(jnp.array([part.is_sound(key) for part in self._parts()], dtype=bool))
 
     def column_norms(self, dtype: Any) -> Array | None:
         """The exact column norms, where they cost no more than a product."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from .._support.checks import as_key
 from .._support.modes import in_usual_modes
 from .._support.numerics import all_finite, epsilon, norm
 from .._support.programs import opened
@@ -58,8 +59,8 @@ class Function(Operator):
     def takes_real(self) -> bool:
         return self.real_to_complex
 
-    def is_sound(self) -> Array:
-        u, v = jax.random.normal(jax.random.key(0), (2, self.shape[1]), self.dtype)
+    def is_sound(self, key: Array | None = None) -> Array:
+        u, v = jax.random.normal(as_key(key), (2, self.shape[1]), self.dtype)
         weight = -1.5 + 0.5j if self.dtype.kind == "c" else -1.5
         fu, fv, mixed = jax.vmap(self._call)(jnp.stack([u, v, 2 * u + weight * v]))
         # Half of single precision, since the function may round to it inside.

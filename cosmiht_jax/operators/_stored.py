@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.checks import as_numbers
-from .._support.control import when
+from .._support.control import when_cheap
 from .._support.numerics import abs2, divide, matmul, norm, sqrt
 from ._base import Operator, is_sparse, working_dtype
 
 _BEYOND_CACHE = 2**21
 """Entries."""
-_SMALL = 2**16
-"""With fewer entries, a batch's product is spent repacking A, unless its transpose is at hand."""
 
 
 class Dense(Operator):
@@ -28,14 +26,7 @@ class Dense(Operator):
         self.matrix, self.transposed = matrix, transposed
         self.shape = (matrix.shape[0], matrix.shape[1])
 
-    @staticmethod
-    def for_many_products(matrix: Array) -> "Dense":
-        large = matrix.size > _BEYOND_CACHE
-        return Dense(matrix, lax.optimization_barrier(matrix.T) if large else None)
-
     def matvec(self, x: Array) -> Array:
-        if self.transposed is not None and self.matrix.size <= _SMALL:
-            return matmul(x, self.transposed)
         y = matmul(self.matrix, x)
         # Under `vmap` the compiler would swap the factors, and then repack a large A each time.
         return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y
@@ -53,7 +44,7 @@ class Dense(Operator):
         squares = _column_energies(self.matrix)
         # The careful norm reads the matrix twice more, so it is kept for extreme scales.
         extreme = jnp.any((squares < 1e-25) | (squares > 1e25))
-        return when(extreme, lambda: norm(self.matrix, axis=0), sqrt(squares))
+        return when_cheap(extreme, lambda: norm(self.matrix, axis=0), sqrt(squares))
 
 
 def _column_energies(matrix: Array) -> Array:

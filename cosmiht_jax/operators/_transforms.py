@@ -45,7 +45,7 @@ class Subsample(Operator):
     def rmatvec(self, r: Array) -> Array:
         return jnp.zeros(self.shape[1], r.dtype).at[self._indices].add(r)
 
-    def is_sound(self) -> Array:
+    def is_sound(self, key: Array | None = None) -> Array:
         return jnp.all((self._indices >= -self.shape[1]) & (self._indices < self.shape[1]))
 
 

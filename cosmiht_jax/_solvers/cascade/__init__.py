@@ -1,1 +1,1 @@
-"""Cascades of solvers: the walk through a list, its judges, and the stages of the defaults."""
+"""Cascades of solvers: the loop over their stages, the comparison of answers, and the stages."""

@@ -1,7 +1,7 @@
-"""`Cascade`, and the base of the solvers that are made for one."""
+"""`Cascade`, and the base of every public solver that is a list of stages."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,136 +11,93 @@ from jax import Array, lax
 from ..._core.loop import Loop, Progress
 from ..._core.problem import Problem
 from ..._core.solver import Method, Solver, as_method
-from ..._linalg.conditioning import Conditioning, condition, is_worth_storing
-from ..._linalg.scaling import is_small
-from ..._support.batching import Pieces, in_pieces
+from ..._linalg.matrix_info import MatrixInfo, describe, with_transpose
 from ..._support.checks import as_count, as_key
-from ..._support.control import anywhere
-from ...operators._reduced import has_own_view
-from . import walk as walking
-from .stage import Given, Plain, Search
-from .units import Scaled
-from .walk import GIVEN, NOTHING, Attempt, Iterate, Walk
+from ..._support.control import when
+from ..._support.pytrees import Classes, zeros_like_result
+from . import scheduler
+from .normalised import NormalisedProblem
+from .scheduler import CascadeState
+from .stage import AnySolver, Iterate, Needs, Stage, Start, WarmStart
 
 
-class CascadeState(NamedTuple):
+class SteppedState(NamedTuple):
+    """The state of a cascade in a scan of the caller's own."""
+
     x: Array
     mu: Array
     beta: Array
     key: Array
-    """It draws the probes of VAMP and SBL on an operator."""
-    walk: Walk
-    shared: tuple[Conditioning, Conditioning]
-    """The work on A, before and after its examination."""
+    cascade: CascadeState
+    stage_index: Array
+    steps: Array
+    """Those that the present stage has taken."""
+    stage_states: tuple[Any, ...]
+    matrix_infos: tuple[MatrixInfo, ...]
+    """What each stage knows of A."""
 
 
 class Staged(Method):
-    """A solver that is a list of attempts."""
+    """A solver that `scheduler.run_stages` runs."""
 
-    def attempts(self, problem: Problem) -> list[Attempt]:
-        """From no warm start."""
+    is_cascade, can_stall = True, False
+
+    def list_stages(self, problem: Problem) -> list[Stage]:
         raise NotImplementedError
 
-    def runs_itself(self) -> bool:
-        return type(self).step is Staged.step  # a caller's subclass may step otherwise
-
     def uses_noise(self, problem: Problem) -> bool:
-        return True  # the judge does
+        return True  # to verify a fit
 
     def posed(self, problem: Problem) -> Problem:
-        """The problem as the attempts see it."""
+        """Return the problem as the stages see it."""
         return problem
 
-    def plan(self, problem: Problem, warm: bool) -> tuple[list[Attempt], list[Attempt]]:
-        """The head, which is for easy signals and spares the costly work on A, and the tail."""
-        problem = self.posed(problem)
-        attempts = self.attempts(problem)
-        place = [attempt.wanted for attempt in attempts].index(walking.always)
-        first, alone = attempts[place], len(attempts) == 1
-        if problem.has_k:
-            has_head = isinstance(first.stage, Plain) and not alone
-            has_head |= not getattr(first.stage, "examines", True)
-        else:
-            has_head = self._stores(problem)
-        rest = attempts[place + 1 :]
-        if warm:  # it adds candidates and takes none away, so a bad one does no harm
-            reads = not isinstance(first.stage, Stage) or first.stage.takes_a_start(problem)
-            added = [Attempt(Given(), 0, GIVEN)] * problem.has_k + [
-                first._replace(start=GIVEN)
-            ] * reads
-            attempts[place : place + 1] = [*added, first._replace(start=NOTHING)]
-        attempts = [attempt._replace(place=place) for place, attempt in enumerate(attempts)]
-        split = len(attempts) - len(rest) if has_head else 0
-        return attempts[:split], attempts[split:]
+    def schedule(self, problem: Problem, warm: bool, limit: int) -> tuple[Stage, ...]:
+        """A warm start adds candidates and takes none away, so a bad one does no harm."""
+        stages = self.list_stages(problem := self.posed(problem))
+        if warm:
+            options: Any = {"start": Start.WARM, "applies": _has_warm_start}
+            added = [WarmStart(needs=Needs.NORMS, **options)] * problem.has_k
+            added += [replace(stages[0], **options)] * stages[0].takes_a_start
+            stages = [*added, replace(stages[0], start=Start.ZERO), *stages[1:]]
+        return tuple(stages)
 
-    def examined(self, problem: Problem) -> Conditioning:
-        """`problem.shared`, with all that the tail needs."""
-        if not any(getattr(a.stage, "examines", False) for a in self.plan(problem, False)[1]):
-            return problem.shared
-        return problem.shared.examined(problem.y.dtype, store=self._stores(problem))
+    def share_work(self, problem: Problem, signals: int) -> MatrixInfo:
+        info = problem.shared or describe(problem.A, problem.y.dtype, problem.key)
+        # The transpose pays once the fits of a batch gather more columns than A has.
+        pays = self.posed(problem).has_k and signals * problem.width() > problem.A.shape[1]
+        return with_transpose(info, problem.A) if pays else info
 
-    def _stores(self, problem: Problem) -> bool:
-        """With no k, selection on top of ridge regression needs an SVD. One solver gets none."""
-        problem = self.posed(problem)
-        return not problem.has_k and len(self.attempts(problem)) > 1 and is_worth_storing(problem.A)
+    def init(self, problem: Problem, x0: Array, key: Array) -> SteppedState:
+        problem, loop, held = replace(problem, key=as_key(key)), _one_step(), []
+        problem = self.posed(replace(problem, shared=self.share_work(problem, 1)))
+        cascade = scheduler.first_state(problem, x0, loop)
+        for stage in self.schedule(problem, True, 2**30):
+            if scheduler.lacks_information(stage, problem):
+                problem = scheduler.examined(stage, problem)
+            own = scheduler.bound(stage, NormalisedProblem.from_problem(problem), loop)[0]
+            state = zeros_like_result(partial(scheduler.stage_state, stage, own, cascade))
+            held.append((state, problem.shared))
+        shown, zero = (rows[0] for rows in cascade.progress.rows), jnp.int32(0)
+        return SteppedState(*shown, as_key(key), cascade, zero, zero, *zip(*held, strict=True))
 
-    def share_work(self, problem: Problem, signals: int) -> Problem:
-        found = problem.shared or condition(problem.A, problem.y.dtype)
-        gathered, n = signals * problem.width(), problem.A.shape[1]
-        # Copies of A pay once a batch gathers more columns than A has. A CPU multiplies matrices
-        # about 128 times as fast, per entry, as it fits columns; a small batch would not notice.
-        if self.posed(problem).has_k and gathered > n:
-            found = found.with_copies()
-            found = found.with_gram() if signals >= 64 and 128 * gathered >= n * n else found
-        waits = has_own_view(problem.A) and is_small(problem.A)
-        if not (self.posed(problem).has_k or waits):  # every score needs A's spectrum
-            found = found.examined(problem.y.dtype)
-        return replace(problem, shared=found)
-
-    def init(self, problem: Problem, x0: Array, key: Array) -> CascadeState:
-        problem, key, loop = self.posed(self.share_work(problem, 1)), as_key(key), _one_step()
-        (head, tail), examined = self.plan(problem, True), self.examined(problem)
-        first, later = Scaled.of(problem, False), Scaled.of(replace(problem, shared=examined), True)
-        held = walking.held_states(head, first, loop, key)
-        held |= walking.held_states(tail, later, loop, key)
-        walk = walking.first_walk(first, x0, loop)._replace(held=held, resumed=jnp.bool_(False))
-        return _state(walk, key, (problem.shared, examined))
-
-    def step(self, problem: Problem, state: CascadeState) -> CascadeState:
-        loop, problem = _one_step(), self.posed(replace(problem, shared=state.shared[0]))
-        walk = state.walk._replace(progress=loop.start(problem, Iterate(*state[:3])))
-        walk = self._walk(problem, lambda: state.shared[1], loop, state.key, walk)
-        return _state(walk, state.key, state.shared)
-
-    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        if problem.has_k and not loop.history:  # the answer has a derivative of its own
-            self, problem, x0 = lax.stop_gradient((self, problem, x0))
-        scaled = Scaled.of(problem := self.posed(problem), False)
-        walk = walking.first_walk(scaled, x0, loop)
-        walk = self._walk(problem, lambda: self.examined(problem), loop, key, walk)
-        return walking.outcome(scaled, loop, walk)
-
-    def _walk(
-        self, problem: Problem, examined: Callable[[], Any], loop: Loop, key: Array, walk: Walk
-    ) -> Walk:
-        if head := self.plan(problem, walk.x0 is not None)[0]:
-            walk = walking.take_turns(head, Scaled.of(problem, False), loop, key, walk)
-        return self.after_head(problem, examined, loop, key, walk)
-
-    def after_head(
-        self, problem: Problem, examined: Callable[[], Any], loop: Loop, key: Array, walk: Walk
-    ) -> Walk:
-        (head, tail), is_open = self.plan(problem, walk.x0 is not None), walking.is_open(loop, walk)
-
-        def rest() -> Walk:
-            scaled = Scaled.of(replace(problem, shared=examined()), True)
-            return walking.take_turns(tail, scaled, loop, key, walk)
-
-        if tail and has_own_view(problem.A):  # a few at a time, since each then copies A
-            return in_pieces(is_open, rest, walk, matrix=problem.A, pieces=Pieces(1, 8))
-        if not head:
-            return rest()
-        return lax.cond(anywhere(is_open), rest, lambda: walk) if tail else walk
+    def step(self, problem: Problem, state: SteppedState) -> SteppedState:
+        """Take one step of the first stage that is due, as `run_stages` would."""
+        loop, posed = _one_step(), self.posed(replace(problem, shared=None, key=state.key))
+        cascade = state.cascade._replace(progress=loop.start(posed, Iterate(*state[:3])))
+        state = state._replace(cascade=cascade)
+        for index, stage in enumerate(self.schedule(problem, True, 2**30)):
+            known = replace(posed, shared=state.matrix_infos[index])
+            due = (state.stage_index <= index) & loop.running(state.cascade.progress)
+            due &= (state.steps > 0) | scheduler.is_due(stage, known, state.cascade)
+            state = when(due, partial(_step, index, stage, known, loop, state), state)
+        if posed.has_k:  # a step that no stage took is the last, and trims the answer
+            known, cascade = replace(posed, shared=state.matrix_infos[-1]), state.cascade
+            is_last = loop.running(cascade.progress) & cascade.best.unstable
+            trim = partial(scheduler.trimmed, known, loop, cascade)
+            state = state._replace(cascade=when(is_last, trim, cascade))
+        x, mu, beta = (rows[0] for rows in state.cascade.progress.rows)
+        return state._replace(x=x, mu=mu, beta=beta)
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if problem.has_k:
@@ -153,23 +110,35 @@ class Staged(Method):
             )
         return progress
 
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # the judge has seen to that
+
+def _has_warm_start(problem: Problem, state: CascadeState) -> Array:
+    return jnp.any(state.x0 != 0)
 
 
-class Stage(Staged):
-    """A solver with a `search` of its own. Alone, it is a cascade of one."""
+def _one_step() -> Loop:
+    return Loop(None, None, jnp.bool_(True), 1, history=_as_it_is)
 
-    examines = True
 
-    def search(self, scaled: Scaled, loop: Loop) -> Search:
-        raise NotImplementedError
+def _as_it_is(view: Iterate) -> Iterate:
+    return view
 
-    def attempts(self, problem: Problem) -> list[Attempt]:
-        return [Attempt(self)]
 
-    def takes_a_start(self, problem: Problem) -> bool:
-        return True
+def _step(index: int, stage: Stage, problem: Problem, loop: Loop, old: SteppedState) -> Any:
+    own, body = scheduler.bound(stage, NormalisedProblem.from_problem(problem), loop)
+    begin, states = partial(scheduler.stage_state, stage, own, old.cascade), list(old.stage_states)
+    first = when(old.steps == 0, begin, states[index])
+    states[index], progress = loop.run(problem, body, first, old.cascade.progress)
+    over = progress.settled | progress.diverged | (old.steps + 1 >= (body.most or 2**30))
+    cascade = old.cascade._replace(progress=progress)
+    cascade = when(
+        over, partial(scheduler.judged, stage, own, loop, states[index], cascade), cascade
+    )
+    return old._replace(
+        cascade=cascade._replace(searching=~cascade.best.verified),
+        stage_index=index + jnp.int32(over),
+        steps=jnp.where(over, 0, old.steps + 1),
+        stage_states=tuple(states),
+    )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -217,23 +186,16 @@ class Cascade(Staged):
         for solver in self.solvers:
             as_method(solver).check_problem(problem)
 
-    def attempts(self, problem: Problem) -> list[Attempt]:
-        attempts = []
+    def list_stages(self, problem: Problem) -> list[Stage]:
+        stages, needs = [], Needs.NORMS if problem.has_k else Needs.SPECTRUM
         for solver in map(as_method, self.solvers):
-            own = (
-                solver.attempts(problem) if isinstance(solver, Staged) else [Attempt(Plain(solver))]
-            )
-            attempts += own
-        for place, attempt in enumerate(attempts[:-1]):
-            if isinstance(attempt.stage, Plain) and attempt.stage.most_steps is None:
-                attempts[place] = Attempt(Plain(attempt.stage.method, self.max_steps))
-        return attempts
-
-
-def _one_step() -> Loop:
-    return Loop(None, None, jnp.bool_(True), 1, history=lambda view: view)
-
-
-def _state(walk: Walk, key: Array, shared: Any) -> CascadeState:
-    x, mu, beta = (rows[0] for rows in walk.progress.rows)
-    return CascadeState(x, mu, beta, key, walk._replace(progress=None), shared)
+            if isinstance(solver, Staged):
+                stages += solver.list_stages(problem)
+            else:
+                stages.append(AnySolver(solver, Classes.of(solver), needs=needs))
+        for index, stage in enumerate(stages[:-1]):
+            if isinstance(stage, AnySolver) and stage.max_steps is None:
+                stages[index] = replace(stage, max_steps=self.max_steps)
+        if not problem.has_k:  # selection on top of ridge regression needs an SVD
+            stages[1:] = [replace(stage, needs=Needs.ENTRIES) for stage in stages[1:]]
+        return stages

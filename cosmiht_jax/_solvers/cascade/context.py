@@ -1,4 +1,4 @@
-"""SBL's prior for a picture: an entry's variance is that of its neighbours, parent and siblings."""
+"""SBL's prior for an image: an entry's variance is that of its neighbours, parent and siblings."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,11 +10,13 @@ from jax import Array
 from ..._core.problem import Problem
 from ..._core.structure import Groups
 from ..._linalg.neighbours import Neighbours
+from ..._support.checks import as_key
 from ..._support.numerics import abs2, divide, energy, sqrt
 from ...operators._algebra import Product
+from ...operators._base import Operator
 from ...operators._diagonal import Scaling
 from ...operators._stored import Dense, Sparse
-from .units import Scaled
+from .normalised import NormalisedProblem
 
 _PRIOR, _PRIOR_IF_ALIKE = 0.04, 0.8
 """The weight, in entries, of what the context predicts. More smooths away edges. Neighbours with
@@ -26,6 +28,10 @@ _KIN = 0.45
 
 
 class Context(NamedTuple):
+    A: Operator
+    """The matrix for which the prior is stated."""
+    lengths: Array
+    """Of its columns."""
     near: Neighbours
     squares: Array
     """The squared column norms, roughly."""
@@ -33,30 +39,29 @@ class Context(NamedTuple):
     """The squared cosine of adjacent columns, as a mean over each band."""
 
     @staticmethod
-    def of(scaled: Scaled) -> tuple[Problem, Array, "Context"]:
-        """With the problem for which the prior is stated, and the lengths of its columns."""
+    def of(problem: NormalisedProblem) -> "Context":
         # The prior is in the caller's units, in which a column that A hardly sees stays small.
         # The columns of a stored matrix may each have units of their own.
-        A, scale = scaled.A.A, scaled.A.scale
+        A, scale = problem.operator, problem.scale
         stored = isinstance(A.common, Dense | Sparse)
         units = scale if stored else divide(1, jnp.max(divide(1, scale))) * (scale > 0)
-        problem, lengths = (
-            replace(scaled.fitting, A=Product(A, Scaling(units))),
-            divide(units, scale),
-        )
+        problem = replace(problem, A=Product(A, Scaling(units)))
 
-        signs = jax.random.rademacher(jax.random.key(1), (8, A.shape[0]), scale.dtype)
+        signs = jax.random.rademacher(
+            jax.random.fold_in(as_key(problem.key), 1), (8, A.shape[0]), scale.dtype
+        )
         near, powers = Neighbours.of(A), abs2(problem.adjoint(signs.astype(problem.y.dtype)))
         squares = jnp.mean(powers, axis=0)
         # The powers of two Gaussian entries correlate by the squared cosine of their columns.
         swings = divide(powers, near.mean(squares)[None], 1) - 1
         both = jnp.mean(swings * jax.vmap(near.next_to)(swings), axis=0)
         alike = jnp.clip(divide(near.mean(both), near.mean(jnp.mean(swings**2, axis=0))), 0, 1)
+        lengths = divide(units, scale)
         squares = lengths**2 if stored else (near.smooth(squares, 3) + near.mean(squares)) / 2
-        return problem, lengths, Context(near, squares, alike)
+        return Context(problem.A, lengths, near, squares, alike)
 
     def is_telling(self, problem: Problem) -> Array:
-        """Whether the sizes of neighbours in Aᴴy correlate, as they do by far in a picture."""
+        """Whether the sizes of neighbours in Aᴴy correlate, as they do by far in an image."""
         power = jnp.mean(abs2(jnp.atleast_2d(problem.adjoint(problem.y))), axis=0)
         sizes = sqrt(divide(power, self.squares))
         sizes -= jnp.mean(sizes)
@@ -85,8 +90,3 @@ class Context(NamedTuple):
         prior = _PRIOR + _PRIOR_IF_ALIKE * self.alike
         local = near.smooth(power / shape, 2) + prior * size
         return shape * local / (determined + prior)
-
-
-def is_a_picture(scaled: Scaled) -> Array:
-    problem, _, context = Context.of(scaled)
-    return context.is_telling(problem)

@@ -1,84 +1,42 @@
-"""The two defaults. Each is a list of solvers, and when each of them is worth its time."""
+"""The two defaults. Each is a list of solvers, in which only SBL has a condition."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.loop import Progress
 from ..._core.problem import Problem
-from ..._linalg.conditioning import SIMILAR, TWINS
+from ..._linalg.matrix_info import SIMILAR, TWINS, acts_on_images
 from ..._linalg.scaling import is_small
 from ..._support.pytrees import pytree
 from .amp import AMP
 from .cascade import Cascade
-from .context import is_a_picture
-from .judge import Best
+from .normalised import NormalisedProblem
 from .sbl import SBL
+from .scheduler import CascadeState
+from .stage import Needs, Stage
 from .stepwise import Stepwise, is_affordable
-from .units import Scaled
 from .vamp import VAMP
-from .walk import Attempt, always
 
-_FEW = 16
-"""Up to this k, a stepwise search costs less than VAMP, and seldom misses a support."""
-_NEARLY_SPARSE = 3e-3
-"""In coding, a greedy fit that leaves more of ‖y‖² is final. With less, sparse signals are lost;
-with more, the patches of a picture wait for searches that gain nothing."""
+_SHORT_RUN = 20
+"""With no k, a first stage seldom ends in fewer iterations, so a run this short has no other."""
 
 
-def _is_crowded(scaled: Scaled, best: Best) -> Array:
-    m, n = scaled.unit.A.shape
-    return ~scaled.seen.incoherent & (scaled.seen.coherence > (TWINS if n <= 5 * m else SIMILAR))
+def needs_sbl(problem: NormalisedProblem, state: CascadeState) -> Array:
+    """Whether swaps would miss the support: on nearly equal columns, or on a working set."""
+    (m, n), info = problem.A.shape, problem.matrix_info
+    is_highly_coherent = ~info.incoherent & (info.coherence > (TWINS if n <= 5 * m else SIMILAR))
+    return is_highly_coherent | jnp.bool_(problem.matrix is None)
 
 
-def _is_coding(scaled: Scaled, best: Best) -> Array:
-    """A few columns of a redundant dictionary, where a greedy fit is the usual goal."""
-    (m, n), seen = scaled.unit.A.shape, scaled.seen
-    similar = ~seen.incoherent & (seen.coherence > SIMILAR) & ~_is_crowded(scaled, best)
-    return similar & (scaled.unit.budget <= _FEW) & (m < n)
-
-
-def _may_be_sparse(scaled: Scaled, best: Best) -> Array:
-    return ~_is_coding(scaled, best) | (best.misfit < _NEARLY_SPARSE)
-
-
-def _is_untrusted(scaled: Scaled, best: Best) -> Array:
-    return ~best.trusted
-
-
-def _is_in_doubt(scaled: Scaled, best: Best) -> Array:
-    """From no columns, an operator's working set would be a poor one."""
-    return ~best.trusted & ~_is_coding(scaled, best) & (scaled.matrix is not None)
-
-
-def _misleads_swaps(scaled: Scaled, best: Best) -> Array:
-    nearly = _is_coding(scaled, best) & _may_be_sparse(scaled, best)
-    return nearly | _is_crowded(scaled, best) | (scaled.matrix is None)
-
-
-def _is_a_picture(scaled: Scaled, best: Best) -> Array:
-    return jnp.bool_(False) if scaled.matrix is not None else is_a_picture(scaled)
-
-
-class _Default(Cascade):
-    order: ClassVar[tuple[tuple[Any, Any], ...]]
-    has_posterior = True
-
-    def __init_subclass__(cls) -> None:
-        cls.solvers = tuple(solver for solver, _ in cls.order)
-
-    def attempts(self, problem: Problem) -> list[Attempt]:
-        attempts = (s.attempts(problem)[0]._replace(wanted=wanted) for s, wanted in self.order)
-        attempts = [a for a in attempts if a.wanted is not _is_a_picture or not is_small(problem.A)]
-        swaps = not problem.has_k or is_affordable(problem)
-        return [a for a in attempts if swaps or not isinstance(a.stage, Stepwise)]
+def _is_untrusted(problem: NormalisedProblem, state: CascadeState) -> Array:
+    return ~state.best.trusted
 
 
 @pytree
-class AdaptiveCoSMIHT(_Default):
-    """The default with k: AMP, VAMP, stepwise swaps and SBL, until a fit is verified.
+class AdaptiveCoSMIHT(Cascade):
+    """The default with k: AMP, VAMP, SBL and stepwise swaps, until a fit is verified.
 
     It has nothing to tune, and does not depend on the units of A, of its columns or of y. The
     answer is the best least-squares fit met on the way.
@@ -88,21 +46,16 @@ class AdaptiveCoSMIHT(_Default):
     True
     """
 
-    order = (
-        (AMP(), always),
-        (Stepwise(restart=True), _is_coding),
-        (VAMP(), _may_be_sparse),
-        (Stepwise(), _may_be_sparse),
-        (Stepwise(restart=True), _is_in_doubt),
-        (SBL(), _misleads_swaps),
-        (Stepwise(), _misleads_swaps),
-    )
+    solvers = (AMP(), VAMP(), SBL(), Stepwise())
+    needs_k = has_posterior = True
 
-    needs_k = True
+    def list_stages(self, problem: Problem) -> list[Stage]:
+        amp, vamp, sbl, swaps = super().list_stages(problem)
+        return [amp, vamp, replace(sbl, applies=needs_sbl), *[swaps] * is_affordable(problem)]
 
 
 @pytree
-class EmpiricalBayes(_Default):
+class EmpiricalBayes(Cascade):
     """The default with no k: VAMP, stepwise and ridge regression, and SBL. The likeliest wins.
 
     Where a sparse x fits y exactly, it gives that x, with exact zeros. Otherwise it gives a
@@ -114,12 +67,18 @@ class EmpiricalBayes(_Default):
     7
     """
 
-    order = (
-        (SBL(), _is_a_picture),
-        (VAMP(), always),
-        (Stepwise(), always),
-        (SBL(), _is_untrusted),
-    )
+    solvers = (VAMP(), Stepwise(), SBL())
+    has_posterior = True
+
+    def list_stages(self, problem: Problem) -> list[Stage]:
+        vamp, stepwise, sbl = super().list_stages(self.posed(problem))
+        if acts_on_images(problem.A) and not is_small(problem.A):  # SBL has a prior for those
+            return [replace(sbl, needs=Needs.SPECTRUM), vamp, stepwise]
+        return [vamp, stepwise, replace(sbl, applies=_is_untrusted)]
+
+    def schedule(self, problem: Problem, warm: bool, limit: int) -> tuple[Stage, ...]:
+        stages = super().schedule(problem, warm, limit)
+        return stages[: 1 - len(self.solvers)] if limit <= _SHORT_RUN else stages
 
     def posed(self, problem: Problem) -> Problem:
         units = problem.structure.units(problem.A.shape[1])

@@ -1,7 +1,6 @@
 """Backward elimination to k columns, or fewer if some buy a trifle with a huge entry."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,10 +13,9 @@ from ..._core.structure import NonNegative
 from ..._linalg.columns import Columns, NormalEquations
 from ..._linalg.table import Table
 from ..._linalg.threshold import count, positions
-from ..._support.batching import Pieces, in_pieces
 from ..._support.indexing import put, take
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul
-from .units import Scaled
+from .normalised import NormalisedProblem
 
 _HUGE = 3.0
 """For unit columns and a unit y. Larger entries must cancel, which ordinary fits hardly need."""
@@ -30,18 +28,18 @@ def significance(problem: Problem) -> float:
     return 2 * math.log(problem.A.shape[1]) + 4
 
 
-def faint_and_huge(scaled: Scaled, x: Array, weak: Array | bool = True) -> Array:
+def large_on_weak_columns(problem: NormalisedProblem, x: Array, weak: Array | bool = True) -> Array:
     """The `weak` columns that A hardly sees, and whose entries dwarf the rest in its own units."""
-    (m, n), scale = scaled.unit.A.shape, scaled.A.scale
+    (m, n), scale = problem.A.shape, problem.scale
     sizes = jnp.max(jnp.abs(jnp.atleast_2d(x)), axis=0) * scale
     doubted = weak & (scale > 10 * jnp.min(jnp.where(scale > 0, scale, jnp.inf)))
     # The columns of a tall table have units of their own, so its entries may differ far more.
     return doubted & (sizes > (1e3 if m > n else 1) * jnp.max(jnp.where(doubted, 0, sizes)))
 
 
-def is_wild(scaled: Scaled, x: Array) -> Array:
+def has_large_coefficients(problem: NormalisedProblem, x: Array) -> Array:
     """A quick test, which a well-conditioned fit on columns of similar length passes."""
-    return (jnp.max(jnp.abs(x)) > _HUGE) | jnp.any(faint_and_huge(scaled, x))
+    return (jnp.max(jnp.abs(x)) > _HUGE) | jnp.any(large_on_weak_columns(problem, x))
 
 
 def longest_list(problem: Problem) -> int:
@@ -50,30 +48,17 @@ def longest_list(problem: Problem) -> int:
     return listed if problem.width(listed) <= MOST_COLUMNS else problem.k
 
 
-def shortlist(scaled: Scaled, z: Array, listed: Array) -> Array:
-    """z on its k largest units, or if `listed` on about twice as many."""
-    problem, n, most = scaled.unit, scaled.unit.A.shape[1], longest_list(scaled.unit)
-    k = jnp.asarray(problem.budget, jnp.int32)
+def shortlist(problem: NormalisedProblem, z: Array) -> Array:
+    """Return z on about twice its k largest units."""
+    n, k = problem.A.shape[1], jnp.asarray(problem.budget, jnp.int32)
     # Nearly as many columns as rows would fit any y, and leave nothing to choose by.
     rows = jnp.int32(problem.rows * (problem.structure.units(n) / n))
     more = jnp.minimum(2 * k + 2, (rows + k) // 2)
-    return scaled.strongest(
-        z, jnp.where(listed & (most > problem.k), jnp.maximum(more, k), k), most
-    )
+    return problem.strongest(z, jnp.maximum(more, k), longest_list(problem))
 
 
-def eliminate(scaled: Scaled, needed: Array, x: Array, r: Array) -> tuple[Array, Array]:
-    """Where `needed`, the fit on what is left of x's support, and its residual."""
-    width = scaled.unit.width(longest_list(scaled.unit))
-    if width > MOST_COLUMNS and scaled.matrix is None:
-        return x, r
-    run, pieces = partial(_eliminate, scaled, width, x), Pieces(min(2**14 // width**2 + 1, 16), 32)
-    return in_pieces(needed, run, (x, r), matrix=scaled.A.A, pieces=pieces)
-
-
-def without_strays(scaled: Scaled, z: Array) -> Array:
+def without_strays(problem: NormalisedProblem, z: Array) -> Array:
     """A long posterior mean, less the entries that least squares moves by more than their size."""
-    problem = scaled.unit
 
     def check(_: Array, z: Array) -> Array:
         columns = Columns.of(problem.A, column_mask(z), problem.width())
@@ -81,7 +66,7 @@ def without_strays(scaled: Scaled, z: Array) -> Array:
         found = equations.fit(problem.y, columns.gather(z), limit=jnp.int32(100))
         return jnp.where(jnp.abs(columns.scatter(found.coefficients) - z) > jnp.abs(z), 0, z)
 
-    return lax.fori_loop(0, 4, check, scaled.strongest(z))  # later rounds drop few
+    return lax.fori_loop(0, 4, check, problem.strongest(z))  # later rounds drop few
 
 
 class _Regression(NamedTuple):
@@ -91,10 +76,17 @@ class _Regression(NamedTuple):
     misfit: Array
 
 
-def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
-    problem, structure, n = scaled.unit, scaled.unit.structure, scaled.unit.A.shape[1]
+def eliminate(problem: NormalisedProblem, x: Array) -> Array:
+    """Return the fit on what is left of x's support."""
+    structure, n, width = (
+        problem.structure,
+        problem.A.shape[1],
+        problem.width(longest_list(problem)),
+    )
+    if width > MOST_COLUMNS and problem.matrix is None:
+        return x
     indices, used = positions(column_mask(x), width)
-    table = Table.of(scaled.A.A, scaled.A.scale, problem.y, jnp.where(used, indices, n))
+    table = Table.of(problem.operator, problem.scale, problem.y, jnp.where(used, indices, n))
 
     def pooled(values: Array) -> Array:
         return structure.pool(table.scatter(values[None], x.real))
@@ -106,12 +98,14 @@ def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
         chance = fit.misfit / spare * (1 + significance(problem) / len(table.y))
         merit = divide(fit.losses, chance, jnp.inf)
         # A column that stands far above the noise may have a coefficient as far above the usual.
-        wild = jnp.sum(abs2(fit.coefficients), axis=0) > (_HUGE * jnp.maximum(merit, 1)) ** 2
+        large = jnp.sum(abs2(fit.coefficients), axis=0) > (_HUGE * jnp.maximum(merit, 1)) ** 2
         weak = put(jnp.zeros(n, bool), table.indices, merit < 1)
-        wild |= take(faint_and_huge(scaled, table.scatter(fit.coefficients, x), weak), indices)
+        large |= take(
+            large_on_weak_columns(problem, table.scatter(fit.coefficients, x), weak), indices
+        )
         # Of two that cancel, the fainter goes, or else the one that explains less.
-        wild = _least(fit.losses / take(scaled.A.scale, indices), wild & used)
-        found = jnp.where(count(present) > problem.budget, surplus, wild)
+        large = _least(fit.losses / take(problem.scale, indices), large & used)
+        found = jnp.where(count(present) > problem.budget, surplus, large)
         if not isinstance(structure, NonNegative):
             return found
         negative = _least(fit.coefficients[0], fit.coefficients[0] < 0)
@@ -122,8 +116,7 @@ def _eliminate(scaled: Scaled, width: int, x: Array) -> tuple[Array, Array]:
         return old[0] & ~worst(old[0], fit), old[0], fit.coefficients
 
     first = (used, ~used, jnp.zeros((len(table.y), width), x.dtype))
-    x = table.scatter(lax.while_loop(lambda s: jnp.any(s[0] != s[1]), step, first)[2], x)
-    return x, problem.residual(x)
+    return table.scatter(lax.while_loop(lambda s: jnp.any(s[0] != s[1]), step, first)[2], x)
 
 
 def _regression(table: Table, used: Array) -> _Regression:

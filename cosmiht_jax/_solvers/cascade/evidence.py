@@ -4,6 +4,7 @@ Every model is y ~ N(Aμ, σ²I + AΓAᴴ), and pays for what it chose by lookin
 only in how they find μ and Γ. All scores leave out the same constant.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -15,7 +16,7 @@ from ..._core.problem import Problem
 from ..._linalg.krylov import Spectrum
 from ..._linalg.threshold import count
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul
-from .units import Scaled
+from .normalised import NormalisedProblem
 
 PARAMETER = 2
 """The price of a variance that is fitted to y, as in AIC. With less, noise gets columns."""
@@ -41,12 +42,12 @@ def choice(n: Array | int, k: Array) -> Array:
 class Evidence:
     """The scores for one signal. None has a derivative."""
 
-    def __init__(self, scaled: Scaled) -> None:
-        self.scaled = scaled = lax.stop_gradient(scaled)
-        self.problem, y = scaled.unit, jnp.atleast_2d(scaled.unit.y)
+    def __init__(self, problem: NormalisedProblem) -> None:
+        problem = lax.stop_gradient(replace(problem, shared=None))
+        self.problem, y = problem, jnp.atleast_2d(problem.y)
         self.inside, self.outside, self.spare = y, self.problem.real(0), self.problem.real(0)
-        if (whitening := scaled.A.whitening) is not None:
-            values = jnp.sqrt(scaled.seen.spectrum.nodes[:-1])
+        if (whitening := problem.matrix_info.whitening) is not None:
+            values = jnp.sqrt(problem.matrix_info.spectrum.nodes[:-1])
             self.spare = len(y) * jnp.maximum(
                 self.problem.real(self.problem.rows - count(values > 0)), 0
             )
@@ -72,14 +73,16 @@ class Evidence:
         they leave `misfit`. A column's prior variance is what its gain suggests, but at least M
         times the noise, which is the information of one row.
         """
-        problem, known, used = self.problem, self.scaled.known_noise, gains > 0
+        problem, known, used = self.problem, self.problem.noise_variance, gains > 0
         m, n, k = problem.rows, problem.A.shape[1], problem.real(count(used))
         misfit = jnp.maximum(misfit, (10 * epsilon(misfit.dtype)) ** 2 * (misfit + jnp.sum(gains)))
         strengths = divide(gains * (m - k), misfit) if known is None else gains / known
         spreads = jnp.where(used, jnp.maximum(strengths, m + 1), 1)
         left = misfit + jnp.sum(gains / spreads)
         noise = jnp.maximum(left / problem.count, 1e-35) if known is None else known
-        log_determinant = self.scaled.seen.spectrum.log_determinant(1, ratio) + m * jnp.log(noise)
+        log_determinant = problem.matrix_info.spectrum.log_determinant(1, ratio) + m * jnp.log(
+            noise
+        )
         square = problem.count if known is None else left / known
         score = self.gaussian(square, log_determinant + jnp.sum(jnp.log(spreads)), noise)
         # If A is invertible and y has no noise, fitting it is exact, so a tie is worth more there.
@@ -101,9 +104,9 @@ class Evidence:
 
     def of_ridge(self) -> Array:
         """For each of `RATIOS`."""
-        problem, nodes = self.problem, self.scaled.seen.spectrum.nodes
+        problem, nodes = self.problem, self.problem.matrix_info.spectrum.nodes
         weights = jnp.append(jnp.sum(abs2(self.inside), axis=0), self.outside)
-        if self.scaled.A.whitening is None:
+        if self.problem.matrix_info.whitening is None:
             own = partial(
                 Spectrum.of, lambda r: problem.forward(problem.adjoint(r)), with_zero=True
             )

@@ -6,7 +6,7 @@ The background may have a mean. It is one more column, the sum of all, and start
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,15 @@ from jax import Array, lax
 from ..._core.structure import Groups
 from ..._linalg.ridge import StoredRidge, ridge_solve
 from ..._linalg.threshold import count
-from ..._support.batching import Pieces
 from ..._support.control import when
 from ..._support.indexing import put, scatter, take
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, with_derivative_of
-from ..._support.pytrees import select
+from ..._support.pytrees import pytree, select
 from ...operators._stored import Dense
 from .evidence import RATIOS, Evidence, choice, parts
-from .fit import is_exact
-from .stage import Candidate, Search
-from .units import Scaled
+from .exact import is_exact
+from .normalised import NormalisedProblem
+from .stage import Candidate, Stage
 
 
 class _Metric(NamedTuple):
@@ -55,27 +54,67 @@ class _Path(NamedTuple):
 
 
 class _State(NamedTuple):
+    x: Array
+    """The best answer of the earlier stages, since the paths give theirs only at the end."""
     paths: _Path
     steps: Array
     ended: Array
 
 
-class Forward(Search):
-    pieces = Pieces(1, 8)  # each signal is already a batch of paths
+@pytree
+class ForwardSelection(Stage):
+    """`problem.shared` has the whitened problem of each path."""
 
-    def __init__(self, scaled: Scaled) -> None:
-        self.live, self.scaled = scaled, (scaled := lax.stop_gradient(scaled))
-        self.problem, (m, n) = scaled.unit, scaled.unit.A.shape
-        # On more columns than these, message passing and SBL do better than a greedy search.
-        self.most_steps = min(n, (m + 1) // 2, 128)
-        self.evidence, ratios = Evidence(scaled), self.problem.real(RATIOS)
+    takes_a_start = False
+
+    def most_steps(self, problem: NormalisedProblem) -> int:
+        return _longest_path(problem)
+
+    def workspace_size(self, problem: Any) -> int:
+        m, n = problem.A.shape
+        return 2 * len(RATIOS) * (n + m * _longest_path(problem))
+
+    def share_work(self, problem: Any, signals: int) -> "_Paths":
+        return _Paths(problem)
+
+    def init(self, problem: Any, x0: Array | None, key: Array) -> _State:
+        paths = jax.vmap(problem.shared.first)(problem.shared.metrics)
+        return _State(problem.zeros() if x0 is None else x0, paths, jnp.int32(0), jnp.bool_(False))
+
+    def step(self, problem: Any, state: _State) -> _State:
+        shared, steps = problem.shared, state.steps + 1
+        paths = jax.vmap(shared.grown, (0, 0, None))(shared.metrics, state.paths, state.steps)
+        exact = is_exact(energy(paths.residual[0]) + shared.outside)
+        # Entries of like size each gain little until most are found, so the score may first rise.
+        hopeless = steps >= 2 * paths.size[jnp.argmin(paths.score)] + 16 * problem.width(1)
+        return _State(state.x, paths, steps, exact | hopeless | (steps >= shared.most_steps))
+
+    def candidate(self, problem: NormalisedProblem, state: _State) -> Candidate:
+        return problem.shared.best(state)
+
+
+def _longest_path(problem: NormalisedProblem) -> int:
+    """On more columns than these, message passing and SBL do better than a greedy search."""
+    m, n = problem.A.shape
+    return min(n, (m + 1) // 2, 128)
+
+
+class _Paths:
+    """One signal's forward selections, one for each δ with and without a mean."""
+
+    def __init__(self, problem: NormalisedProblem) -> None:
+        self.live, self.problem = problem, (problem := lax.stop_gradient(problem))
+        (m, n), self.most_steps = problem.A.shape, _longest_path(problem)
+        self.evidence, ratios = Evidence(problem), self.problem.real(RATIOS)
         y, self.outside = self.evidence.inside, self.evidence.outside
-        if (whitening := scaled.A.whitening) is None:  # with no SVD, only the two ends are cheap
+        if (
+            whitening := problem.matrix_info.whitening
+        ) is None:  # with no SVD, only the two ends are cheap
             self.rows, ratios = self.problem.A, ratios[:1]
             shrink = weights = jnp.ones((1, m), ratios.dtype)
-            lengths = jnp.sign(scaled.A.scale)[None]
+            lengths = jnp.sign(problem.scale)[None]
         else:
-            squares = scaled.seen.spectrum.nodes[:-1]
+            squares = problem.matrix_info.spectrum.nodes[:-1]
             shrink = lax.rsqrt(1 + ratios[:, None] * squares)
             self.rows, weights = Dense(whitening.rows), shrink * jnp.sqrt(squares)
             lengths = matmul(weights**2, abs2(whitening.rows))
@@ -83,26 +122,15 @@ class Forward(Search):
         twice = (jnp.repeat(a, 2, axis=0) for a in (ratios, weights, shrink[:, None] * y, lengths))
         self.metrics = _Metric(jnp.arange(2 * len(ratios)) % 2 == 1, *twice)
 
-    def start(self, x0: Array | None, key: Array) -> _State:
-        def first(metric: _Metric) -> _Path:
-            y, width, none = metric.target, self.most_steps, jnp.int32(0)
-            basis, factor = jnp.zeros((width, y.shape[1]), y.dtype), jnp.eye(width, dtype=y.dtype)
-            columns = jnp.full(width, len(metric.lengths), jnp.int32)
-            gains = jnp.zeros(width, metric.ratio.dtype)
-            score = self._score(metric, y, gains, none)
-            return _Path(columns, basis, factor, gains, y, metric.lengths, score, none)
+    def first(self, metric: _Metric) -> _Path:
+        y, width, none = metric.target, self.most_steps, jnp.int32(0)
+        basis, factor = jnp.zeros((width, y.shape[1]), y.dtype), jnp.eye(width, dtype=y.dtype)
+        columns = jnp.full(width, len(metric.lengths), jnp.int32)
+        gains = jnp.zeros(width, metric.ratio.dtype)
+        score = self._score(metric, y, gains, none)
+        return _Path(columns, basis, factor, gains, y, metric.lengths, score, none)
 
-        return _State(jax.vmap(first)(self.metrics), jnp.int32(0), jnp.bool_(False))
-
-    def step(self, old: _State) -> _State:
-        paths = jax.vmap(self._grown, (0, 0, None))(self.metrics, old.paths, old.steps)
-        steps, size = old.steps + 1, paths.size[jnp.argmin(paths.score)]
-        exact = is_exact(energy(paths.residual[0]) + self.outside)
-        # Entries of like size each gain little until most are found, so the score may first rise.
-        hopeless = steps >= 2 * size + 16 * self.problem.width(1)
-        return _State(paths, steps, exact | hopeless | (steps >= self.most_steps))
-
-    def _grown(self, metric: _Metric, old: _Path, place: Array) -> _Path:
+    def grown(self, metric: _Metric, old: _Path, place: Array) -> _Path:
         structure, n, dtype = self.problem.structure, len(old.novelty), old.basis.dtype
 
         def overlaps(r: Array) -> Array:
@@ -155,7 +183,7 @@ class Forward(Search):
         score = self.evidence.mixed(metric.ratio, energy(r) + self.outside, gains)
         return score + choice(among, self.problem.real(units))
 
-    def candidate(self, state: _State) -> Candidate:
+    def best(self, state: _State) -> Candidate:
         problem, n = self.problem, self.problem.A.shape[1]
         best = jnp.argmin(state.paths.score)
         metric, path = jax.tree.map(lambda leaf: leaf[best], (self.metrics, state.paths))
@@ -165,7 +193,7 @@ class Forward(Search):
         x = free + metric.ratio * jax.vmap(self.rows.rmatvec)(metric.weights * r)
         x = with_derivative_of(self._newton(path, used, metric.ratio, free), x.astype(free.dtype))
         found = x, path.score, (path.size < self.most_steps) | (path.size == n)
-        if self.scaled.A.whitening is None:
+        if self.problem.matrix_info.whitening is None:
             scores = self.evidence.of_ridge()
             found = when(jnp.min(scores) < path.score, partial(self._ridge, scores), found)
         x, score, complete = found
@@ -184,15 +212,18 @@ class Forward(Search):
 
     def _newton(self, path: _Path, used: Array, ratio: Array, free: Array) -> Array:
         """A Newton step from the answer goes nowhere, and has the answer's derivative."""
-        problem, stored = self.live.unit, self.scaled.A.whitening is not None
+        problem: Any = self.live
+        whitening = problem.matrix_info.whitening
 
         def pull(x: Array) -> Array:
             """Aᴴ(I + δAAᴴ)⁻¹r, by a form that does not divide rounding by a tiny penalty."""
             r, ridge = problem.residual(x), divide(1, ratio, 1)
-            whitened = (
-                StoredRidge.of(self.live.A, problem.rows)(r, ridge).x * ridge if stored else 0
+            if whitening is None:
+                return problem.adjoint(r)
+            solve = StoredRidge.of(
+                problem.A, problem.matrix * problem.scale, whitening, problem.rows
             )
-            return jnp.where(ratio > 0, whitened, problem.adjoint(r))
+            return jnp.where(ratio > 0, solve(r, ridge).x * ridge, problem.adjoint(r))
 
         slopes = pull(free)
         slopes = take(jnp.c_[slopes, jnp.sum(slopes, axis=1)], path.columns, 1)
@@ -201,10 +232,10 @@ class Forward(Search):
         return free + ratio * pull(free)
 
     def _ridge(self, scores: Array) -> tuple[Array, Array, Array]:
-        problem, ratio = self.live.unit, self.problem.real(RATIOS)[jnp.argmin(scores)]
+        problem, ratio = self.live, self.problem.real(RATIOS)[jnp.argmin(scores)]
         # A penalty below the rounding of AᴴA would let x drift where A sees nothing.
         ridge = divide(1, ratio, 1e10) + 10 * epsilon(ratio.dtype) * jnp.max(
-            self.scaled.seen.spectrum.nodes
+            self.problem.matrix_info.spectrum.nodes
         )
         solve = jax.vmap(lambda b: ridge_solve(problem.A, ridge, 1.0, b, 256, 1e-6))
         return solve(problem.adjoint(jnp.atleast_2d(problem.y))), jnp.min(scores), jnp.bool_(True)

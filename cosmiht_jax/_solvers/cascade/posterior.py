@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._core.result import Posterior
-from ..._linalg.conditioning import is_worth_storing
+from ..._linalg.matrix_info import is_worth_storing
 from ..._linalg.ridge import ridge_solve
 from ..._linalg.scaling import column_norms, is_small
 from ..._support.numerics import abs2, divide, energy, matmul, norm, sqrt
@@ -66,7 +66,7 @@ def stores(problem: Problem) -> bool:
 def spread_of(problem: Problem, x: Array, noise: Array, directions: Array, key: Array) -> Spread:
     """For one signal. `noise` is the deviation that the solver found."""
     A = Dense(problem.A.to_matrix(x.dtype)) if stores(problem) else problem.A
-    scale, size = divide(1, column_norms(A, x.dtype)), norm(problem.y)
+    scale, size = divide(1, column_norms(A, x.dtype, key)), norm(problem.y)
     size = jnp.where(size > 0, size, 1)
     A = Dense(A.to_matrix(x.dtype) * scale) if stores(problem) else Product(A, Scaling(scale))
     known, rounding = problem.noise is not None, problem.least_noise
@@ -77,19 +77,21 @@ def spread_of(problem: Problem, x: Array, noise: Array, directions: Array, key: 
         found, r = gaussian(old.variances, old.noise), unit.residual(old.means)
         shift = found.shift(jnp.atleast_2d(r)).reshape(x.shape)
         determined = jnp.maximum(found.determined, 1e-12)
-        z, blur = old.means + shift / determined, old.variances * found.left / determined
-        blur = jnp.where(scale > 0, jnp.minimum(blur, 1e6), 1e6)
-        belief = mixture.believe(unit, z, blur, old.weights)
+        z, input_variance = old.means + shift / determined, old.variances * found.left / determined
+        input_variance = jnp.where(scale > 0, jnp.minimum(input_variance, 1e6), 1e6)
+        belief = mixture.believe(unit, z, input_variance, old.weights)
 
         variance = jnp.mean(jnp.atleast_2d(belief.variances), axis=0)
-        ratio = jnp.clip(variance / blur, 1e-4 * min(1, A.shape[0] / A.shape[1]), 1 - 1 / _FLAT)
+        ratio = jnp.clip(
+            variance / input_variance, 1e-4 * min(1, A.shape[0] / A.shape[1]), 1 - 1 / _FLAT
+        )
         # The posterior's two moments move halfway, which damps sure and doubtful entries alike.
         ratio = (ratio + jnp.minimum(determined, 1 - 1 / _FLAT)) / 2
         mean = (belief.x + old.means + shift) / 2
         spare = unit.channels * jnp.maximum(unit.rows - jnp.sum(found.determined), 0.5)
         fresh = jnp.maximum(sqrt(old.noise * energy(r - unit.forward(shift)) / spare), rounding)
         noise = old.noise if known else jnp.where(learns, fresh, old.noise)
-        sites = (mean - ratio * z) / (1 - ratio), blur * ratio / (1 - ratio)
+        sites = (mean - ratio * z) / (1 - ratio), input_variance * ratio / (1 - ratio)
         return _State(*sites, noise, belief.weights), belief
 
     def one_round(carry: tuple[_State, Array, Array], place: Array) -> tuple[tuple, None]:

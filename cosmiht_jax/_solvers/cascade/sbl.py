@@ -4,6 +4,7 @@ With C = σ²I + AΓAᴴ, a round sets γ ← γ|aᴴC⁻¹y|²/aᴴC⁻¹a. Eve
 equal ones compete and the best wins, where a greedy search takes a column between two true ones.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,21 +14,20 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._core.loop import Loop
 from ..._core.problem import Problem
-from ..._linalg.conditioning import signs
 from ..._linalg.krylov import Spectrum
+from ..._linalg.matrix_info import signs
 from ..._linalg.ridge import ridge_solve
-from ..._support.batching import Pieces
 from ..._support.control import when
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sqrt
 from ..._support.pytrees import pytree, select
-from .cascade import Stage
+from ...operators._base import Operator
+from .cascade import Staged
 from .context import Context
-from .elimination import longest_list, without_strays
+from .elimination import eliminate, longest_list, shortlist, without_strays
 from .evidence import PARAMETER, Evidence, choice
-from .stage import Candidate, Search
-from .units import Scaled
+from .normalised import NormalisedProblem
+from .stage import Candidate, Stage
 from .vamp import EXACT
 
 MOST_WORK = 2**31
@@ -38,15 +38,15 @@ gain 0.05 dB."""
 
 
 @pytree
-class SBL(Stage):
+class SBL(Staged):
     """Sparse Bayesian learning (Tipping; Wipf and Rao), for nearly equal columns and regression.
 
     With no k it gives the posterior mean. Given one, it lists about 2k columns, and eliminates
     down to k. A round costs M²N; on an operator, conjugate gradients and probes take O(N) memory.
-    There, in a picture, an entry's variance is estimated from its neighbours.
+    There, in an image, an entry's variance is estimated from its neighbours.
 
     Attributes:
-        strictness: once the plain rounds have calmed, a column must match y this many times as well
+        strictness: once the plain rounds have settled, a column must match y this many times as well
             as chance to stay. At 1, nearly M columns stay; at far above 3, weak ones are lost.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
@@ -58,13 +58,8 @@ class SBL(Stage):
 
     needs_k, has_posterior = False, True
 
-    def takes_a_start(self, problem: Problem) -> bool:
-        return False
-
-    def search(self, scaled: Scaled, loop: Loop) -> Search:
-        m, n = scaled.unit.A.shape
-        exact = scaled.matrix is not None and min(m, n) ** 2 * n <= MOST_WORK
-        return (_Exact if exact else _Probed)(self, scaled)
+    def list_stages(self, problem: Problem) -> list[Stage]:
+        return [_SBL(self.strictness)]
 
 
 class _Posterior(NamedTuple):
@@ -77,7 +72,17 @@ class _Posterior(NamedTuple):
     log_determinant: Array
 
 
+class _Exact(NamedTuple):
+    A: Operator
+    lengths: Array
+    left: Array
+    rows: Array
+    """`left @ A`, whose rows are orthonormal."""
+    noise_gain: Array
+
+
 class _State(NamedTuple):
+    x: Array
     posterior: _Posterior
     variances: Array
     """Those of the next round."""
@@ -88,178 +93,181 @@ class _State(NamedTuple):
     context: Array
     strict: Array
     steps: Array
+    settled: Array
     ended: Array
 
 
-class _Search(Search):
-    pieces, most_steps = Pieces(1, 8), 100  # each signal has a matrix, or several solves
-    context: Any = None
-    problem: Problem
-    lengths: Array
-    """Of the columns for which the prior is stated."""
+@pytree
+class _SBL(Stage):
+    """`problem.shared` has A's part of a round: `_Exact`, or on an operator, a `Context`."""
 
-    def __init__(self, settings: SBL, scaled: Scaled) -> None:
-        self.scaled, self.channels = scaled, scaled.unit.channels
-        self.strictness = scaled.unit.real(settings.strictness)
+    strictness: ArrayLike
 
-    def posterior(self, old: _State) -> _Posterior:
-        raise NotImplementedError
+    takes_a_start = False
 
-    def first(self, variances: Array, noise: float, probes: int, key: Array) -> _State:
-        problem, no = self.problem, jnp.bool_(False)
-        means = jnp.zeros((self.channels + probes, len(variances)), problem.y.dtype)
-        zero = problem.real(0)
-        level, known = zero + noise / problem.count, self.scaled.known_noise
+    def most_steps(self, problem: NormalisedProblem) -> int:
+        return 100
+
+    def workspace_size(self, problem: Any) -> int:
+        m, n = problem.A.shape
+        return n * (min(m, n) if _is_exact(problem) else problem.channels + _DRAWS)
+
+    def share_work(self, problem: Any, signals: int) -> "_Exact | Context":
+        if not _is_exact(problem):
+            return Context.of(problem)
+        # Any fixed mixing of the rows leaves the result alone. This one keeps C well scaled.
+        left, _, noise_gain = lax.stop_gradient(problem.matrix_info.whitening)
+        rows = matmul(left, problem.matrix * problem.scale)
+        return _Exact(problem.A, problem.real(1), left, rows, noise_gain)
+
+    def init(self, problem: Any, x0: Array | None, key: Array) -> _State:
+        problem, shared, no = _as_stated(problem), problem.shared, jnp.bool_(False)
+        x, zero = problem.zeros(), problem.real(0)
+        if isinstance(shared, Context):
+            variances = 4.0 ** -problem.real(shared.near.level)
+            variances = divide(variances, problem.channels * jnp.sum(variances * shared.squares), 1)
+            # From much over 0.1% of ‖y‖², fine detail is lost before the noise has fallen.
+            noise, probes, context = 1e-3, _DRAWS, shared.is_telling(problem)
+        else:
+            variances = jnp.full(x.shape[-1], 1 / x.size, zero.dtype)
+            # The noise falls slowly, and from much over 1% of ‖y‖² it hides weak columns.
+            noise, probes, context = 0.01, 0, no
+        means = jnp.zeros((problem.channels + probes, len(variances)), x.dtype)
+        level, known = zero + noise / problem.count, problem.noise_variance
         level = level if known is None else jnp.maximum(level, known)
         posterior = _Posterior(means, 0 * variances, level, zero)
-        context = no if self.context is None else self.context.is_telling(problem)
-        return _State(posterior, variances, zero, key, context, no, jnp.int32(0), no)
+        return _State(x, posterior, variances, zero, key, context, no, jnp.int32(0), no, no)
 
-    def step(self, old: _State) -> _State:
-        problem, structure, new = self.problem, self.problem.structure, self.posterior(old)
-        x, noise = new.means[: self.channels], old.posterior.noise
-        if (known := self.scaled.known_noise) is not None:  # by halves, as a learned one falls
+    def step(self, problem: Any, state: _State) -> _State:
+        problem, shared, old = _as_stated(problem), problem.shared, state
+        structure, probed = problem.structure, isinstance(shared, Context)
+        new = (_probed_posterior if probed else _exact_posterior)(problem, old)
+        x, noise = new.means[: problem.channels], old.posterior.noise
+        if (known := problem.noise_variance) is not None:  # by halves, as a learned one falls
             new = new._replace(noise=jnp.maximum(known, jnp.minimum(new.noise, noise / 2)))
         power = jnp.mean(abs2(structure.project(x)), axis=0)
 
         def pooled(values: Array) -> Array:
             return structure.spread(structure.pool(jnp.broadcast_to(values, problem.zeros().shape)))
 
+        # Probes only estimate each column's share, so more columns pass by chance.
+        strictness = problem.real(self.strictness) ** (2 if probed else 1)
         # A sum over more entries strays less from its expectation.
-        strictness = 1 + (self.strictness - 1) * lax.rsqrt(pooled(problem.real(1)))
+        strictness = 1 + (strictness - 1) * lax.rsqrt(pooled(problem.real(1)))
         ratio = divide(pooled(power / old.variances), pooled(new.determined))
         # A variance falls by at most 20 in a round, so that a column can come back.
         variances = old.variances * jnp.maximum(ratio / jnp.where(old.strict, strictness, 1), 0.05)
-        if self.context is not None:
-            shared = self.context.variances(old.variances, power, new.determined)
-            variances = jnp.where(old.context, shared, variances)
+        if probed:
+            local = shared.variances(old.variances, power, new.determined)
+            variances = jnp.where(old.context, local, variances)
 
         square = energy(problem.residual(x)) / noise + jnp.sum(abs2(x) / old.variances)
-        doubt = self.channels * jnp.sum(old.variances * jnp.maximum(1 - new.determined, 0))
-        step, steps = x - old.posterior.means[: self.channels], old.steps + 1
-        calm = (energy(step) < 1e-3 * doubt) | (energy(step * self.lengths) < EXACT)
-        last = old.strict | old.context
-        strict = old.strict | calm | (steps >= 30)
+        doubt = problem.channels * jnp.sum(old.variances * jnp.maximum(1 - new.determined, 0))
+        step, steps = x - old.posterior.means[: problem.channels], old.steps + 1
+        at_rest = (energy(step) < 1e-3 * doubt) | (energy(step * shared.lengths) < EXACT)
+        settled = at_rest & (old.strict | old.context)
+        strict = old.strict | at_rest | (steps >= 30)
         variances = jnp.maximum(variances, 1e-6 * noise)
-        new = _State(new, variances, square, old.key, old.context, strict, steps, calm & last)
-        blown = old._replace(steps=jnp.int32(self.most_steps))
-        return select(jnp.isfinite(doubt + energy(step)), new, blown)
+        x = (structure.project(x) * shared.lengths).reshape(old.x.shape)
+        new = _State(
+            x, new, variances, square, old.key, old.context, strict, steps, settled, settled
+        )
+        return select(jnp.isfinite(doubt + energy(step)), new, old._replace(ended=jnp.bool_(True)))
 
-    def estimate(self, state: _State) -> Array:
-        x = self.problem.structure.project(state.posterior.means[: self.channels]) * self.lengths
-        return x.reshape(self.problem.zeros().shape)
-
-    def log_determinant(self, state: _State) -> Array:
-        return state.posterior.log_determinant
-
-    def candidate(self, state: _State) -> Candidate:
-        problem, x, trusted = self.problem, self.estimate(state), state.context & state.ended
+    def candidate(self, problem: NormalisedProblem, state: _State) -> Candidate:
+        x, trusted = state.x, state.context & state.settled
+        probed = isinstance(problem.shared, Context)
         if problem.has_k:
-            if self.context is not None and longest_list(problem) == problem.k:
-                x = when(
-                    state.context, partial(without_strays, *lax.stop_gradient((self.scaled, x))), x
-                )
-            return Candidate.of(x, state.ended, trusted, listed=True)
+            frozen, x = lax.stop_gradient((replace(problem, shared=None), x))
+            if longest_list(problem) > problem.k:
+                x = eliminate(frozen, shortlist(frozen, x))
+            elif probed:
+                x = when(state.context, partial(without_strays, frozen, x), x)
+            return Candidate.of(x, state.settled, trusted)
         units = problem.structure.units(x.shape[-1])
         k = jnp.clip(jnp.mean(state.posterior.determined), 0, 1) * units
         price = jnp.where(state.context, k / 2, choice(units, k) + PARAMETER * k)
-        terms = state.square, self.log_determinant(state), state.posterior.noise
-        score = Evidence(self.scaled).gaussian(*terms) + price
+        log_det = _log_determinant(problem, state) if probed else state.posterior.log_determinant
+        terms = state.square, log_det, state.posterior.noise
+        score = Evidence(problem).gaussian(*terms) + price
         score = jnp.where(state.steps > 0, score, jnp.inf)
-        return Candidate.of(x, state.ended, trusted, score, noise=state.posterior.noise)
+        return Candidate.of(x, state.settled, trusted, score, noise=state.posterior.noise)
 
 
-class _Exact(_Search):
-    def __init__(self, settings: SBL, scaled: Scaled) -> None:
-        super().__init__(settings, scaled)
-        assert scaled.A.whitening is not None and scaled.matrix is not None
-        self.problem, self.lengths = scaled.unit, scaled.unit.real(1)
-        # Any fixed mixing of the rows leaves the result alone. This one keeps C well scaled.
-        self.left, _, self.noise_gain = lax.stop_gradient(scaled.A.whitening)
-        self.rows = matmul(self.left, scaled.matrix * scaled.A.scale)
-
-    def start(self, x0: Array | None, key: Array) -> _State:
-        # The noise falls slowly, and from much over 1% of ‖y‖² it hides weak columns.
-        x = self.problem.zeros().real
-        return self.first(jnp.full(x.shape[-1], 1 / x.size, x.dtype), 0.01, 0, key)
-
-    def posterior(self, old: _State) -> _Posterior:
-        problem, rows, m = self.problem, self.rows, self.problem.rows
-        noise, rounding, seen = old.posterior.noise, epsilon(rows.dtype), self.noise_gain > 0
-        C = matmul(rows * old.variances, rows.conj().T)
-        # The jitter exceeds the rounding in C. A row that depends on others is zero, and gets 1.
-        diagonal = 4 * len(C) ** 0.5 * rounding * jnp.diagonal(C).real + noise * self.noise_gain
-        factor = jnp.linalg.cholesky(C + jnp.diag(jnp.where(seen, diagonal, 1)))
-        # A product with the inverse, unlike a solve, leaves sharded columns where they are.
-        inverse = jax.scipy.linalg.solve_triangular(
-            factor, jnp.eye(len(C), dtype=C.dtype), lower=True
-        )
-        columns = matmul(inverse, rows)
-        targets = matmul(inverse, matmul(self.left, jnp.atleast_2d(problem.y).T))
-        x = old.variances * matmul(targets.conj().T, columns).conj()
-        determined = old.variances * jnp.sum(abs2(columns), axis=0)
-
-        gains = abs2(jnp.diagonal(factor)) / jnp.where(seen, noise * self.noise_gain, 1)
-        log_det = lax.stop_gradient(jnp.sum(jnp.log(gains)) + m * jnp.log(noise))
-        spare = self.channels * jnp.maximum(m - jnp.sum(determined), 0.01)
-        noise = sqrt(noise * energy(problem.residual(x)) / spare)
-        return _Posterior(
-            x, determined, jnp.maximum(noise, max(rounding**2, 1e-22) / problem.y.size), log_det
-        )
+def _is_exact(problem: NormalisedProblem) -> bool:
+    m, n = problem.A.shape
+    return problem.matrix is not None and min(m, n) ** 2 * n <= MOST_WORK
 
 
-class _Probed(_Search):
+def _as_stated(problem: NormalisedProblem) -> NormalisedProblem:
+    """The problem on the columns for which the prior is stated."""
+    return replace(problem, A=problem.shared.A)
+
+
+def _exact_posterior(problem: NormalisedProblem, old: _State) -> _Posterior:
+    (*_, left, rows, noise_gain), m = problem.shared, problem.rows
+    noise, rounding, seen = old.posterior.noise, epsilon(rows.dtype), noise_gain > 0
+    C = matmul(rows * old.variances, rows.conj().T)
+    # The jitter exceeds the rounding in C. A row that depends on others is zero, and gets 1.
+    diagonal = 4 * len(C) ** 0.5 * rounding * jnp.diagonal(C).real + noise * noise_gain
+    factor = jnp.linalg.cholesky(C + jnp.diag(jnp.where(seen, diagonal, 1)))
+    # A product with the inverse, unlike a solve, leaves sharded columns where they are.
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(C), dtype=C.dtype), lower=True)
+    columns = matmul(inverse, rows)
+    targets = matmul(inverse, matmul(left, jnp.atleast_2d(problem.y).T))
+    x = old.variances * matmul(targets.conj().T, columns).conj()
+    determined = old.variances * jnp.sum(abs2(columns), axis=0)
+
+    gains = abs2(jnp.diagonal(factor)) / jnp.where(seen, noise * noise_gain, 1)
+    log_det = lax.stop_gradient(jnp.sum(jnp.log(gains)) + m * jnp.log(noise))
+    spare = problem.channels * jnp.maximum(m - jnp.sum(determined), 0.01)
+    noise = sqrt(noise * energy(problem.residual(x)) / spare)
+    return _Posterior(
+        x, determined, jnp.maximum(noise, max(rounding**2, 1e-22) / problem.y.size), log_det
+    )
+
+
+def _probed_posterior(problem: NormalisedProblem, old: _State) -> _Posterior:
     """How far y determines x comes from the same solve on data that are drawn from the model."""
+    (m, n), squares = problem.A.shape, problem.shared.squares
+    noise, ridge = old.posterior.noise, old.posterior.noise / old.variances
+    draws = jax.random.rademacher(old.key, (_DRAWS, n + m), noise.dtype)
+    drawn = (draws[:, :n] * sqrt(old.variances)[None]).astype(problem.y.dtype)
+    data = problem.forward(drawn) + (draws[:, n:] * sqrt(noise)).astype(problem.y.dtype)
 
-    def __init__(self, settings: SBL, scaled: Scaled) -> None:
-        super().__init__(settings, scaled)
-        self.problem, self.lengths, self.context = Context.of(scaled)
-        self.strictness **= 2  # each column's share is only estimated, so more pass by chance
+    @jax.checkpoint  # or reverse mode keeps every step of every round
+    def solve(w: Array, mean: Array) -> tuple[Array, Array]:
+        b = problem.adjoint(w - problem.forward(mean)) - ridge * mean
+        mean += ridge_solve(problem.A, ridge, lax.rsqrt(squares + ridge), b, _STEPS, 3e-5)
+        return mean, energy(w - problem.forward(mean))
 
-    def start(self, x0: Array | None, key: Array) -> _State:
-        # From much over 0.1% of ‖y‖², fine detail is lost before the noise has fallen.
-        variances = 4.0 ** -self.problem.real(self.context.near.level)
-        total = self.channels * jnp.sum(variances * self.context.squares)
-        return self.first(divide(variances, total, 1), 1e-3, _DRAWS, key)
+    data = jnp.concatenate([jnp.atleast_2d(problem.y), data])
+    means, misfits = jax.vmap(solve)(data, old.posterior.means)
+    probed = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
+    determined = jnp.where(old.context, probed, _spread_out(squares / ridge, jnp.sum(probed)))
+    # A noise far below the error in predicting a new row stalls the conjugate gradients.
+    doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / problem.rows
+    least = jnp.maximum(0.005 * doubt, EXACT / problem.y.size)
+    expected = jnp.mean(misfits[-_DRAWS:])  # the draws have noise where y has none
+    expected = jnp.maximum(expected - (m - problem.rows) * noise, 1e-3 * expected)
+    noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), expected, 1))
+    return _Posterior(means, determined, jnp.maximum(noise, least), 0 * noise)
 
-    def posterior(self, old: _State) -> _Posterior:
-        problem, (m, n), squares = self.problem, self.problem.A.shape, self.context.squares
-        noise, ridge = old.posterior.noise, old.posterior.noise / old.variances
-        draws = jax.random.rademacher(old.key, (_DRAWS, n + m), noise.dtype)
-        drawn = (draws[:, :n] * sqrt(old.variances)[None]).astype(problem.y.dtype)
-        data = problem.forward(drawn) + (draws[:, n:] * sqrt(noise)).astype(problem.y.dtype)
 
-        @jax.checkpoint  # or reverse mode keeps every step of every round
-        def solve(w: Array, mean: Array) -> tuple[Array, Array]:
-            b = problem.adjoint(w - problem.forward(mean)) - ridge * mean
-            mean += ridge_solve(problem.A, ridge, lax.rsqrt(squares + ridge), b, _STEPS, 3e-5)
-            return mean, energy(w - problem.forward(mean))
+def _log_determinant(problem: NormalisedProblem, state: _State) -> Array:
+    """By way of the posterior's precision: its diagonal, and a rest near the identity."""
+    problem, squares = replace(_as_stated(problem), shared=None), problem.shared.squares
+    problem, state, squares = lax.stop_gradient((problem, state, squares))
+    m, n, noise = problem.rows, problem.A.shape[1], state.posterior.noise
+    ridge = noise / state.variances
+    scale = lax.rsqrt(squares + ridge)
 
-        data = jnp.concatenate([jnp.atleast_2d(problem.y), data])
-        means, misfits = jax.vmap(solve)(data, old.posterior.means)
-        probed = jnp.mean(abs2(means[-_DRAWS:]), axis=0) / old.variances
-        determined = jnp.where(old.context, probed, _spread_out(squares / ridge, jnp.sum(probed)))
-        # A noise far below the error in predicting a new row stalls the conjugate gradients.
-        doubt = jnp.sum(squares * jnp.mean(abs2(means[-_DRAWS:] - drawn), axis=0)) / problem.rows
-        least = jnp.maximum(0.005 * doubt, EXACT / problem.y.size)
-        expected = jnp.mean(misfits[-_DRAWS:])  # the draws have noise where y has none
-        expected = jnp.maximum(expected - (m - problem.rows) * noise, 1e-3 * expected)
-        noise *= sqrt(divide(jnp.mean(misfits[:-_DRAWS]), expected, 1))
-        return _Posterior(means, determined, jnp.maximum(noise, least), 0 * noise)
+    def rest(v: Array) -> Array:
+        return scale * (problem.adjoint(problem.forward(scale * v)) + ridge * scale * v)
 
-    def log_determinant(self, state: _State) -> Array:
-        """By way of the posterior's precision: its diagonal, and a rest near the identity."""
-        problem, state, squares = lax.stop_gradient((self.problem, state, self.context.squares))
-        m, n, noise = problem.rows, problem.A.shape[1], state.posterior.noise
-        ridge = noise / state.variances
-        scale = lax.rsqrt(squares + ridge)
-
-        def rest(v: Array) -> Array:
-            return scale * (problem.adjoint(problem.forward(scale * v)) + ridge * scale * v)
-
-        spectrum = Spectrum.of(rest, signs(n, problem.y.dtype))
-        diagonal = m * jnp.log(noise) + jnp.sum(jnp.log1p(squares / ridge))
-        return diagonal + spectrum.log_determinant(epsilon(noise.dtype), 1)
+    spectrum = Spectrum.of(rest, signs(n, problem.y.dtype, problem.key))
+    diagonal = m * jnp.log(noise) + jnp.sum(jnp.log1p(squares / ridge))
+    return diagonal + spectrum.log_determinant(epsilon(noise.dtype), 1)
 
 
 def _spread_out(strength: Array, total: Array) -> Array:

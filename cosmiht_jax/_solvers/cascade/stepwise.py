@@ -1,25 +1,24 @@
 """Stepwise regression: fill the support greedily, then swap single units while the fit improves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.loop import Loop
 from ..._core.problem import Problem, column_mask
 from ..._core.structure import Groups, NonNegative
 from ..._linalg.table import Table
 from ..._linalg.threshold import positions
-from ..._support.batching import Pieces
 from ..._support.control import when
 from ..._support.indexing import take_or_zero
 from ..._support.pytrees import pytree, select, static
 from ...operators._stored import Dense
-from .cascade import Stage
+from .cascade import Staged
 from .elimination import MOST_COLUMNS
-from .fit import is_exact
-from .forward import Forward
-from .stage import Candidate, Search
+from .exact import is_exact
+from .forward import ForwardSelection
+from .normalised import NormalisedProblem
+from .stage import Candidate, Stage, Start
 from .tableau import (
     Tableau,
     gains_of_adding,
@@ -29,15 +28,13 @@ from .tableau import (
     with_unit,
     without,
 )
-from .units import Scaled
-from .walk import BEST, NOTHING, Attempt
 
 _MOST_ENTRIES = 2**25
 """In the array of all swaps. Beyond it, and on an operator, a working set stands in for A."""
 
 
 @pytree
-class Stepwise(Stage):
+class Stepwise(Staged):
     """Forward selection with swaps (Miller): each step makes the move that gains most.
 
     It ends where no exchange of one column, group or joint row improves the fit. With no k, it
@@ -55,18 +52,13 @@ class Stepwise(Stage):
 
     needs_k = False
 
-    def attempts(self, problem: Problem) -> list[Attempt]:
-        # Where it starts is the walk's affair, so both kinds share one program.
-        return [Attempt(Stepwise(), 0, BEST if problem.has_k and not self.restart else NOTHING)]
-
     def uses_noise(self, problem: Problem) -> bool:
         return not problem.has_k
 
-    def takes_a_start(self, problem: Problem) -> bool:
-        return problem.has_k
-
-    def search(self, scaled: Scaled, loop: Loop) -> Search:
-        return _Swaps(scaled) if scaled.unit.has_k else Forward(scaled)
+    def list_stages(self, problem: Problem) -> list[Stage]:
+        if not problem.has_k:
+            return [ForwardSelection(start=Start.BEST)]
+        return [_Swaps(start=Start.ZERO if self.restart else Start.BEST)]
 
 
 def is_affordable(problem: Problem) -> bool:
@@ -87,7 +79,7 @@ def _entries(problem: Problem, units: int) -> int:
 
 class _State(NamedTuple):
     x: Array
-    """The best allowed fit so far, on the table's columns."""
+    """The best allowed fit so far."""
     misfit: Array
     tableau: Tableau
     table: Table | None
@@ -95,99 +87,100 @@ class _State(NamedTuple):
     before: Array
     """The misfit when the working set was drawn up."""
     stalled: Array
-    steps: Array
     ended: Array
 
 
-class _Swaps(Search):
-    def __init__(self, scaled: Scaled) -> None:
-        self.scaled, self.problem = scaled, scaled.unit
-        problem, n = scaled.unit, scaled.unit.A.shape[1]
-        self.size, self.members = problem.width(1), problem.structure.members(n)
-        self.positive = isinstance(problem.structure, NonNegative)
-        self.count, self.table = problem.structure.units(n), None
-        if not _takes_all(scaled.fitting):
-            self.count = min(2 * problem.k + 16, self.count)
-        elif isinstance(problem.structure, Groups):
-            self.table = self._table(self.members)
-        else:
-            self.table = Table.whole(scaled.matrix, scaled.A.scale, problem.y)
-        self.most_steps = 4 * problem.k + 16  # to fill each slot, and swap it thrice
-        # A piece's tableaux fit the cache, or else match the matrix whose products they share.
-        room = max(2**19, 0 if self.table is None else self.table.matrix.size)
-        self.pieces = Pieces(min(max(room // _entries(problem, self.count), 4), 128), 32)
+@pytree
+class _Swaps(Stage):
+    """`problem.shared` is the table of all the columns, or `None` where a working set stands in."""
 
-    def start(self, x0: Array | None, key: Array | None = None) -> _State:
-        problem, structure = self.problem, self.problem.structure
-        x = problem.zeros() if x0 is None else x0
-        chosen, own = jnp.any(take_or_zero(column_mask(x), self.members), axis=0), None
-        if self.table is None:
+    def most_steps(self, problem: NormalisedProblem) -> int:
+        return 4 * problem.k + 16  # to fill each slot, and swap it thrice
+
+    def workspace_size(self, problem: Any) -> int:
+        return max(_entries(problem, _candidates(problem)) // 2, *problem.A.shape)
+
+    def share_work(self, problem: Any, signals: int) -> Table | None:
+        if not _takes_all(problem.unscaled):
+            return None
+        if isinstance(problem.structure, Groups):
+            return _table(problem, problem.structure.members(problem.A.shape[1]))
+        return Table.whole(problem.matrix, problem.scale, problem.y)
+
+    def init(self, problem: Any, x0: Array | None, key: Array | None = None) -> _State:
+        structure, members = problem.structure, problem.structure.members(problem.A.shape[1])
+        x, count = problem.zeros() if x0 is None else x0, _candidates(problem)
+        chosen, own = jnp.any(take_or_zero(column_mask(x), members), axis=0), None
+        if problem.shared is None:
             match = structure.scores(problem.adjoint(problem.residual(x))).astype(jnp.float32)
-            units = lax.top_k(jnp.where(chosen, jnp.inf, match), self.count)[1]
-            chosen, own = chosen[units], self._table(self.members[:, units])
-        table = own or self.table
-        assert table is not None
+            units = lax.top_k(jnp.where(chosen, jnp.inf, match), count)[1]
+            chosen, own = chosen[units], _table(problem, members[:, units])
         units, used = positions(chosen, problem.k)
-        tableau = tableau_of(table, self.size, jnp.where(used, units, self.count))
-        x, none = tableau.spread(tableau.coefficients), jnp.int32(0)
-        misfit = jnp.where(self._is_allowed(tableau), tableau.misfit, jnp.inf)
-        return _State(x, misfit, tableau, own, misfit, none, none, jnp.bool_(False))
+        tableau = tableau_of(own or problem.shared, problem.width(1), jnp.where(used, units, count))
+        misfit = jnp.where(_is_allowed(problem, tableau), tableau.misfit, jnp.inf)
+        x = _fit_of(problem, own, tableau)
+        return _State(x, misfit, tableau, own, misfit, jnp.int32(0), jnp.bool_(False))
 
-    def step(self, state: _State) -> _State:
+    def step(self, problem: Any, state: _State) -> _State:
         """Make the best move: drop a negative entry, or fill an empty slot, or swap."""
-        old, table = state.tableau, state.table or self.table
-        assert table is not None
+        old, table = state.tableau, state.table or problem.shared
+        positive = isinstance(problem.structure, NonNegative)
         slots = jnp.arange(len(old.units), dtype=jnp.int32)
-        free = (old.units == self.count) & (slots < self.problem.budget)
-        gains = gains_of_adding(old, self.positive)
+        free = (old.units == old.candidates) & (slots < problem.budget)
+        gains = gains_of_adding(old, positive)
         filling = jnp.any(free) & (jnp.max(gains) > 0)
 
         def best_swap() -> tuple[Array, Array]:
-            gains = gains_of_swapping(old, self.positive)
-            slot = _argmax(jnp.where(old.units < self.count, jnp.max(gains, axis=1), 0))
+            gains = gains_of_swapping(old, positive)
+            slot = _argmax(jnp.where(old.units < old.candidates, jnp.max(gains, axis=1), 0))
             return slot, gains[slot]
 
         slot, gains = when(~filling, best_swap, (_argmax(free), gains))
         unit, hopeful = _argmax(gains), jnp.max(gains) > 0
-        if self.positive:
-            negative = ~self._is_allowed(old)
+        if positive:
+            negative = ~_is_allowed(problem, old)
             slot = jnp.where(negative, _argmax(-old.coefficients[0]), slot)
-            unit, hopeful = jnp.where(negative, self.count, unit), hopeful | negative
+            unit, hopeful = jnp.where(negative, old.candidates, unit), hopeful | negative
         new = refit(table, with_unit(table, without(old, slot), slot, unit))
 
         least = jnp.where(filling, 1, 1 - 1e-4) * state.misfit  # a run could cycle on rounding
-        better = hopeful & self._is_allowed(new) & (new.misfit < least)
-        x, misfit = select(
-            better, (new.spread(new.coefficients), new.misfit), (state.x, state.misfit)
-        )
+        better = hopeful & _is_allowed(problem, new) & (new.misfit < least)
+        fit = (_fit_of(problem, state.table, new), new.misfit)
+        x, misfit = select(better, fit, (state.x, state.misfit))
         stalled = jnp.where(better, 0, state.stalled + 1)
         # Under `NonNegative` a swap may need drops and refills before it gains.
-        ended = ~hopeful | is_exact(4 * misfit) | (stalled >= (4 if self.positive else 1))
-        state = _State(x, misfit, new, state.table, state.before, stalled, state.steps + 1, ended)
+        ended = ~hopeful | is_exact(4 * misfit) | (stalled >= (4 if positive else 1))
+        state = _State(x, misfit, new, state.table, state.before, stalled, ended)
         if state.table is None:
             return state
         # A better fit leaves another residual, which points to other columns.
         again = ended & (misfit < 0.99 * state.before) & ~is_exact(4 * misfit)
-        return when(again, lambda: self.start(self._x(state))._replace(steps=state.steps), state)
+        return when(again, lambda: self.init(problem, x), state)
 
-    def estimate(self, state: _State) -> Array:
-        return self._x(state)
+    def candidate(self, problem: NormalisedProblem, state: _State) -> Candidate:
+        return Candidate.of(state.x, state.ended)
 
-    def candidate(self, state: _State) -> Candidate:
-        return Candidate.of(self._x(state), state.ended)
 
-    def _x(self, state: _State) -> Array:
-        if state.table is None and not isinstance(self.problem.structure, Groups):
-            return state.x.reshape(self.problem.zeros().shape)
-        table = state.table or self.table
-        assert table is not None
-        return table.scatter(state.x, self.problem.zeros())
+def _candidates(problem: NormalisedProblem) -> int:
+    """The units in the table."""
+    units = problem.structure.units(problem.A.shape[1])
+    return units if _takes_all(problem.unscaled) else min(2 * problem.k + 16, units)
 
-    def _table(self, members: Array) -> Table:
-        return Table.of(self.scaled.A.A, self.scaled.A.scale, self.problem.y, members.ravel())
 
-    def _is_allowed(self, tableau: Tableau) -> Array:
-        return jnp.all(tableau.coefficients >= 0) if self.positive else jnp.bool_(True)
+def _table(problem: NormalisedProblem, members: Array) -> Table:
+    return Table.of(problem.operator, problem.scale, problem.y, members.ravel())
+
+
+def _fit_of(problem: NormalisedProblem, working_set: Table | None, tableau: Tableau) -> Array:
+    values = tableau.spread(tableau.coefficients)
+    if working_set is None and not isinstance(problem.structure, Groups):
+        return values.reshape(problem.zeros().shape)
+    return (working_set or problem.shared).scatter(values, problem.zeros())
+
+
+def _is_allowed(problem: Problem, tableau: Tableau) -> Array:
+    positive = isinstance(problem.structure, NonNegative)
+    return jnp.all(tableau.coefficients >= 0) if positive else jnp.bool_(True)
 
 
 def _argmax(values: Array) -> Array:

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.loop import Loop, Progress
+from ..._core.loop import Iteration, Loop, Progress
 from ..._core.problem import Problem
-from ..._core.solver import Method, begin, run_in_pieces
+from ..._core.solver import Method
 from ..._core.structure import Groups, Joint
 from ..._linalg.krylov import positive_solve
-from ..._support.batching import Pieces
 from ..._support.checks import as_count
 from ..._support.numerics import divide, energy, epsilon, norm, real_dtype, sqrt
 from ..._support.pytrees import select
@@ -30,7 +29,7 @@ class PictureMethod(Method):
 
     shape: Any
     channel_axis: int | None
-    needs_k, is_sparse = False, False
+    needs_k, is_sparse, can_stall = False, False, False
 
     def __post_init__(self) -> None:
         shape, axis = as_shape(self.shape), self.channel_axis
@@ -44,6 +43,7 @@ class PictureMethod(Method):
         vars(self)["shape"] = shape
 
     def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
         name, A = type(self).__name__, problem.A
         if math.prod(self.shape) != A.shape[1]:
             raise ValueError(
@@ -61,16 +61,12 @@ class PictureMethod(Method):
     def most_steps(self) -> int | None:
         return None
 
-    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        def run() -> Progress:
-            iteration, *start = begin(self, problem, x0, key, loop)
-            most = None if loop.watches else self.most_steps()
-            return loop.run(problem, iteration._replace(most=most, keeps_products=False), *start)[1]
+    def workspace_size(self, problem: Problem) -> int:
+        return 4 * super().workspace_size(problem)  # the probe, and differences along each axis
 
-        return run_in_pieces(run, problem, loop, Pieces(4))  # a few pictures fill the cache
-
-    def is_at_rest(self, problem: Problem, x: Array, r: Array, loop: Loop) -> Array:
-        return jnp.bool_(True)  # its answer is no least-squares fit
+    def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
+        most = None if loop.watches else self.most_steps()
+        return super().loop_body(problem, x0, loop)._replace(most=most, keeps_products=False)
 
     def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
         if implicit:

@@ -1,4 +1,4 @@
-"""The gate: a soft form of H_K that knows how noisy its input is."""
+"""The posterior mean of a Bernoulli-Gaussian x: a soft H_K that knows its input's noise."""
 
 import math
 from typing import NamedTuple
@@ -17,10 +17,10 @@ _SURE = math.log(200)
 """The log-odds from which a unit counts as nonzero. Lower odds let noise complete a support."""
 
 
-class Gated(NamedTuple):
+class Denoised(NamedTuple):
     x: Array
-    slope: Array
-    """The sum of ∂x/∂z over a channel, from which the searches tune their momentum."""
+    divergence: Array
+    """The sum of ∂x/∂z over a channel, which gives the Onsager term."""
 
 
 class _Belief(NamedTuple):
@@ -38,9 +38,9 @@ def signal_variance(problem: Problem, total: Array) -> Array:
     return total / jnp.asarray(problem.channels * share * problem.A.shape[1], total.dtype)
 
 
-def gate(
+def bernoulli_gaussian_denoiser(
     problem: Problem, z: Array, noise: Array, signal: Array, bias: Array | float = 0.0
-) -> Gated:
+) -> Denoised:
     """The mean of x given z = x + Gaussian noise, if k units of x are Gaussian and the rest zero.
 
     `noise` and `signal` are variances. `noise` may differ from column to column. `bias` is
@@ -51,11 +51,11 @@ def gate(
     p = problem.structure.spread(jax.nn.sigmoid(odds))
     # The `where` keeps these terms out of the CPU's fused sum, which takes three times as long.
     slopes = jnp.where(p == 0, 0, p * shrink * (1 + (1 - p) * surprise))
-    return Gated(p * shrink * z, jnp.sum(slopes) * (z.shape[-1] / z.size))
+    return Denoised(p * shrink * z, jnp.sum(slopes) * (z.shape[-1] / z.size))
 
 
 def sure_units(problem: Problem, z: Array, noise: Array, signal: Array) -> Array:
-    """A mask of the units that the gate takes to be almost surely nonzero."""
+    """A mask of the units that are almost surely nonzero."""
     return _believe(problem, problem.structure.project(z), noise, signal, 0.0).odds > _SURE
 
 

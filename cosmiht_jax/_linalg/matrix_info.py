@@ -1,4 +1,4 @@
-"""The work on A alone that a cascade's solvers share: unit columns, and one examination."""
+"""The work on A alone that the stages of a cascade share: column norms, and one examination."""
 
 import math
 from functools import partial
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._support.checks import as_key
 from .._support.control import when
 from .._support.indexing import put
 from .._support.numerics import abs2, divide, epsilon, matmul, real_dtype, sqrt
@@ -38,94 +39,88 @@ class Whitening(NamedTuple):
     noise_gain: Array
 
 
-class Examination(NamedTuple):
-    whitening: Whitening | None
-    """Of a stored matrix."""
-    spectrum: Spectrum
-    """Of AAᴴ, with weights that add up to M."""
-    incoherent: Array
-    """Whether, once whitened, it is like a random matrix, as message passing assumes."""
-    coherence: Array
-    """The mean of each column's squared cosine to the nearest other."""
-    has_twins: Array
+class MatrixInfo(NamedTuple):
+    """What is known of A. The fields from `whitening` on are `None` until A is examined."""
 
-
-class Conditioning(NamedTuple):
-    A: Operator
     scale: Array
     """The reciprocal column norms; 0 for a zero column, NaN for one that is not finite."""
-    rounded: Array | None
-    """A with unit columns in single precision, where such a copy pays."""
-    gram: Array | None = None
-    """AᴴA for unit columns, where a large batch shares it."""
-    seen: Examination | None = None
+    stored: Operator | None = None
+    """An operator's matrix, where that is quicker. A itself is not held, or it would be copied."""
+    transposed: Array | None = None
+    single: Array | None = None
+    """A float64 matrix with unit columns in float32, whose products are twice as fast."""
+    whitening: Whitening | None = None
+    """Only a stored matrix has one."""
+    spectrum: Any = None
+    """Of AAᴴ, with weights that add up to M."""
+    incoherent: Any = None
+    """Whether, once whitened, it is like a random matrix, as message passing assumes."""
+    coherence: Any = None
+    """The mean of each column's squared cosine to the nearest other."""
+    has_twins: Any = None
 
-    @property
-    def whitening(self) -> Whitening | None:
-        return None if self.seen is None else self.seen.whitening
+    def operator(self, A: Operator) -> Operator:
+        """Return A in its quickest form."""
+        A = self.stored or A
+        return Dense(A.matrix, self.transposed) if isinstance(A, Dense) else A
 
-    def unit(self) -> Operator:
-        """A with unit columns. Scaling the vectors saves a copy of the matrix."""
-        return Product(self.A, Scaling(self.scale))
 
-    def with_copies(self) -> "Conditioning":
-        """With a stored matrix also kept transposed, and with unit columns."""
-        if not isinstance(self.A, Dense) or self.A.transposed is not None:
-            return self
-        matrix = self.A.matrix
-        # The barrier keeps the compiler from redoing either inside a loop.
-        transposed, rounded = lax.optimization_barrier((matrix.T, _rounded(matrix, self.scale)))
-        return self._replace(A=Dense(matrix, transposed), rounded=rounded)
+def describe(A: Operator, dtype: Any, key: Array | None) -> MatrixInfo:
+    """Return what a first stage needs, at the cost of a pass over A."""
+    # If the caller's `jit` closes over A, the compiler would spend seconds on folding this work.
+    stored = lazily_stored(lax.optimization_barrier(A), dtype)
+    norms = column_norms(stored, dtype, key)
+    scale, single = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan), None
+    if isinstance(stored, Dense) and real_dtype(dtype) != jnp.float32:
+        single = (stored.matrix * scale).astype(single_precision(stored.matrix.dtype))
+    is_new = isinstance(stored.common, Dense) and not isinstance(A.common, Dense)
+    return MatrixInfo(scale, stored if is_new else None, None, single)
 
-    def with_gram(self) -> "Conditioning":
-        if not isinstance(self.A, Dense) or self.gram is not None:
-            return self
-        unit = lax.optimization_barrier(lax.stop_gradient(self.A.matrix * self.scale))
-        return self._replace(gram=matmul(unit.conj().T, unit))
 
-    def examined(self, dtype: Any, store: bool = False) -> "Conditioning":
-        if (store and is_worth_storing(self.A)) or (has_own_view(self.A) and is_small(self.A)):
-            self = condition(Dense(self.A.to_matrix(dtype)), dtype)
-        if self.seen is not None:
-            return self
-        frozen = lax.stop_gradient(self)
-        if isinstance(frozen.A, Dense):
-            return self._replace(seen=_examine_matrix(frozen.A.matrix * frozen.scale))
-        return self._replace(seen=_examine_operator(frozen.unit(), dtype))
+def with_transpose(info: MatrixInfo, A: Operator) -> MatrixInfo:
+    A = info.operator(A)
+    if not isinstance(A, Dense) or A.transposed is not None:
+        return info
+    # The barrier keeps the compiler from transposing again inside a loop.
+    return info._replace(transposed=lax.optimization_barrier(A.matrix.T))
+
+
+@partial(jax.jit, static_argnums=(2, 4))
+def examine(
+    info: MatrixInfo, A: Operator, dtype: Any, key: Array | None, store: bool = False
+) -> MatrixInfo:
+    """Add the spectrum and the coherence. With `store`, an operator is first written out."""
+    A = info.operator(A)
+    if store or (has_own_view(A) and is_small(A)):
+        A = Dense(A.to_matrix(dtype))
+        info = describe(A, dtype, key)._replace(stored=A)
+    A, scale = lax.stop_gradient((A, info.scale))
+    if isinstance(A, Dense):
+        return MatrixInfo(*info[:4], *_examine_matrix(A.matrix * scale))
+    return MatrixInfo(*info[:4], *_examine_operator(Product(A, Scaling(scale)), dtype, key))
+
+
+@partial(jax.jit, static_argnums=1)
+def describe_fully(A: Operator, dtype: Any, key: Array | None) -> MatrixInfo:
+    return with_transpose(examine(describe(A, dtype, key), A, dtype, key), A)
 
 
 def is_worth_storing(A: Operator) -> bool:
     """Whether a large operator should be stored after all, once a signal proves hard."""
-    # Stored, a picture's matrix would lose the layout that tells each entry's neighbours.
-    pictured = any(levels or len(grid) > 1 for grid, levels, _ in A.layouts() or ())
-    return not (is_small(A) or pictured) and A.shape[0] * A.shape[1] <= _WORTH_WHITENING
+    # Stored, an image's matrix would lose the layout that tells each entry's neighbours.
+    return not (is_small(A) or acts_on_images(A)) and math.prod(A.shape) <= _WORTH_WHITENING
 
 
-def single(dtype: Any) -> Any:
+def acts_on_images(A: Operator) -> bool:
+    """Whether x lies on a grid of several axes, or in the subbands of a wavelet."""
+    return any(levels or len(grid) > 1 for grid, levels, _ in A.layouts() or ())
+
+
+def single_precision(dtype: Any) -> Any:
     return jnp.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.float32
 
 
-def condition(A: Operator, dtype: Any) -> Conditioning:
-    # If the caller's `jit` closes over A, the compiler would spend seconds on folding this work.
-    A = lazily_stored(lax.optimization_barrier(A), dtype)
-    norms = column_norms(A, dtype)
-    scale = jnp.where(jnp.isfinite(norms), divide(1, norms), jnp.nan)
-    if not isinstance(A, Dense) or real_dtype(dtype) == jnp.float32:
-        return Conditioning(A, scale, None)
-    # A search needs few digits, and half the bytes make its products twice as fast.
-    return Conditioning(A, scale, _rounded(A.matrix, scale))
-
-
-@partial(jax.jit, static_argnums=1)
-def condition_fully(operator: Operator, dtype: Any) -> Conditioning:
-    return condition(operator, dtype).examined(dtype).with_copies()
-
-
-def _rounded(matrix: Array, scale: Array) -> Array:
-    return (matrix * scale).astype(single(matrix.dtype))
-
-
-def _examine_matrix(unit: Array) -> Examination:
+def _examine_matrix(unit: Array) -> tuple[Any, ...]:
     m, n = unit.shape
     basis, square = jnp.linalg.qr(unit) if m > n else (None, unit)
     left = jnp.linalg.eigh(matmul(square, square.conj().T), symmetrize_input=False)[1].conj().T
@@ -140,7 +135,7 @@ def _examine_matrix(unit: Array) -> Examination:
     weights = np.r_[np.ones(len(gain)), m - len(gain)].astype(gain.dtype)
     spectrum = Spectrum(jnp.pad(divide(1, gain), (0, 1)), jnp.asarray(weights))
     even = jnp.std(leverage) < 0.25 * jnp.mean(leverage)
-    return Examination(whitening, spectrum, even & distinct, *nearness)
+    return whitening, spectrum, even & distinct, *nearness
 
 
 def _orthonormal(left: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
@@ -169,7 +164,7 @@ def _orthonormal(left: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
     return when(overlaps, separate, (left * gain[:, None], rows))
 
 
-def _examine_operator(unit: Operator, dtype: Any) -> Examination:
+def _examine_operator(unit: Operator, dtype: Any, key: Array | None) -> tuple[Any, ...]:
     m, n = unit.shape
     sample = np.linspace(0, n - 1, 6).astype(np.int32)[1:-1]
 
@@ -178,13 +173,14 @@ def _examine_operator(unit: Operator, dtype: Any) -> Examination:
         return divide(overlaps, overlaps[j])
 
     distinct, *nearness = _coherence(lax.map(squared_cosines, sample), sample, m)
-    spectrum = Spectrum.of(lambda r: unit.matvec(unit.rmatvec(r)).astype(dtype), signs(m, dtype))
-    return Examination(None, spectrum, distinct, *nearness)
+    probe = signs(m, dtype, key)
+    spectrum = Spectrum.of(lambda r: unit.matvec(unit.rmatvec(r)).astype(dtype), probe)
+    return None, spectrum, distinct, *nearness
 
 
-def signs(m: int, dtype: Any) -> Array:
+def signs(m: int, dtype: Any, key: Array | None) -> Array:
     """The probe of every trace over the rows, so that its errors cancel between scores."""
-    return jax.random.rademacher(jax.random.key(0), (m,), real_dtype(dtype)).astype(dtype)
+    return jax.random.rademacher(as_key(key), (m,), real_dtype(dtype)).astype(dtype)
 
 
 def _lengths(matrix: Array, axis: int) -> Array:
