@@ -83,6 +83,13 @@ UNSEEN_MATRICES: dict[str, Make] = {
     "interactions": _interactions,
 }
 """No setting of a solver was chosen on these, nor on `UNSEEN_SHAPES`."""
+UNEQUAL_ROWS: dict[str, Make] = {
+    "spread rows": lambda rng, m, n: _gaussian(rng, m, n) * 10 ** rng.uniform(-1, 1, (m, 1)),
+    "heavy rows": lambda rng, m, n: (
+        _gaussian(rng, m, n)
+        * np.where(np.arange(m) < rng.integers(1, m // 3), 10 ** rng.uniform(0.5, 2), 1)[:, None]
+    ),
+}
 SHAPES = [(60, 150), (60, 150), (64, 64), (200, 24), (12, 4)]
 UNSEEN_SHAPES = [(30, 200), (100, 130), (90, 70), (40, 10)]
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import kinds
 import numpy as np
 import scipy.sparse
@@ -120,12 +121,17 @@ def others(draws: int, seed: int) -> None:
         signals = {name: change(make) for name, make in kinds.SIGNALS.items()}
         report(name, survey(draws, seed, solve, signals=signals, shapes=shapes))
 
-    outcomes, sparse = [], {name: kinds.SIGNALS[name] for name in ("few", "balanced", "one huge")}
-    for i in range(draws):
-        p = kinds.draw(np.random.default_rng([seed, i]), shapes, signals=sparse)
-        k = np.count_nonzero(p.x)
-        outcomes.append(compare(p, cj.solve(p.A, p.y, k, k_max=12).x, k))
-    report("with k, beside OMP with k", outcomes)
+    sparse = {name: kinds.SIGNALS[name] for name in ("few", "balanced", "one huge")}
+    for name, matrices in (
+        ("with k", kinds.MATRICES),
+        ("with k, on rows of unequal size", kinds.UNEQUAL_ROWS),
+    ):
+        outcomes = []
+        for i in range(draws):
+            p = kinds.draw(np.random.default_rng([seed, i]), shapes, matrices, sparse)
+            k = np.count_nonzero(p.x)
+            outcomes.append(compare(p, cj.solve(p.A, p.y, k, k_max=12).x, k))
+        report(f"{name}, beside OMP with k", outcomes)
 
 
 def storage(draws: int, seed: int) -> None:
@@ -149,13 +155,13 @@ class Flat(cj.operators.Operator):
     _leaves = ("entries",)
 
     def __init__(self, A: np.ndarray) -> None:
-        self.entries, self.shape = A.astype("f").ravel(), A.shape
+        self.entries, self.shape = jnp.asarray(A).ravel(), A.shape
 
     def matvec(self, x: Any) -> Any:
         return self.entries.reshape(self.shape) @ x
 
     def rmatvec(self, r: Any) -> Any:
-        return r @ self.entries.reshape(self.shape)
+        return r @ self.entries.reshape(self.shape).conj()
 
 
 if __name__ == "__main__":

@@ -1,14 +1,14 @@
-"""scikit-learn estimators that stand in for OMP, its CV form, and `ARDRegression`."""
+"""scikit-learn estimators in place of OMP and its CV form, and one with error bars."""
 
 import warnings
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from ._core.result import Result, Status
-from ._driver.regression import Path, System
+from ._driver.regression import Path, System, as_counts
 from ._support.checks import import_extra
 
 if not TYPE_CHECKING:
@@ -254,11 +254,12 @@ class EmpiricalBayesRegressor(_Regressor):
         self.max_iterations = max_iterations
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit one target."""
+        """Fit one target. As in `BayesianRidge`, a weight of w counts a sample w times."""
         X, y = self._validate(X, y, ensure_min_samples=2)
         # Equal samples become one with their summed weight, as scikit-learn defines weights.
         table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
         w = np.bincount(places.ravel(), _check_weights(sample_weight, len(y)))
+        w = as_counts(w, X.shape[1] + self.fit_intercept)
         system = System(table[:, :-1].astype(X.dtype), table[:, -1:], self.fit_intercept, w)
         result, (bars, *_), self._covariance = system.believed(self.max_iterations)
         self.std_, self.probability_ = (
@@ -268,8 +269,9 @@ class EmpiricalBayesRegressor(_Regressor):
         return self._keep(system, [result], flat=True)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """With `return_std`, also the deviation of a new measurement of weight 1 about that."""
+        """With `return_std`, also the standard deviation of a new sample about that."""
         mean = super().predict(X)
         if not return_std:
             return mean
-        return mean, self._covariance.deviations(np.asarray(validate_data(self, X, reset=False)))
+        X = validate_data(self, X, accept_sparse=True, reset=False)
+        return mean, self._covariance.deviations(X.toarray() if issparse(X) else X)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._support.control import constant_unless
-from .._support.numerics import epsilon, norm, with_derivative_of
+from .._linalg.krylov import conjugate_gradients
+from .._support.numerics import all_finite, divide, epsilon, norm, with_derivative_of
 from .loop import Loop, Progress
-from .problem import Problem, column_mask, with_least_squares_derivative
+from .problem import Problem
 from .solver import Method, first_state
 
 
@@ -25,38 +25,53 @@ def run_to_fixed_point(
     state, progress = loop.run(run[1], body, state, start)
     (state, x), most = lax.stop_gradient((state, progress.x)), max(loop.limit, 1000)
     at, step = _packed(state), partial(frozen[0].step, frozen[1])
-    change = jax.linearize(lambda v: _packed(step(_unpacked(v, state))), at)[1]
+    probe = jax.random.normal(key, at.shape, at.dtype)
 
-    # A line search is 0/0 at its limit, and need not contract. If x is a fit, that stands in.
-    only_x = jax.tree.map(lambda leaf: jnp.full_like(leaf, leaf is state.x), _moving(state))
-    nudge = _packed(only_x) * jax.random.normal(key, at.shape, at.dtype)
-    contracts = norm(_unpacked(_series(change, nudge, most)[1], state).x) < 1e-2 * norm(nudge)
-    slope, pull = (frozen[1].adjoint(r) * (x != 0) for r in (frozen[1].residual(x), frozen[1].y))
-    is_fit = ~contracts & (norm(slope) <= 1e-3 * norm(pull))
-    fit = with_least_squares_derivative(problem, x, column_mask(x), 0.0, problem.width())
+    def linearised(at: Array) -> tuple[Callable[[Array], Array], Array]:
+        """Return the Jacobian, and a vector that is 0 where the step only carries a number."""
+        jacobian = jax.linearize(lambda v: _packed(step(_unpacked(v, state))), at)[1]
+        return jacobian, probe - jacobian(probe)
 
-    def solve(apply: Callable[[Array], Array], b: Array) -> Array:
-        return _series(lambda d: d - apply(d), b, most)[0]
+    # A step may be 0/0 at its limit, or stand still there. It is then linearised just beside it.
+    in_x = _packed(jax.tree.map(lambda leaf: leaf * (leaf is state.x), _moving(state)))
+    response = linearised(at)[1]
+    regular = all_finite(response) & jnp.any((response != 0) & (in_x != 0))
+    at += jnp.where(regular, 0, epsilon(at.dtype) ** 0.5 * in_x * probe)
+    jacobian, response = linearised(at)
+
+    def system(d: Array) -> Array:
+        return d - jnp.where(response != 0, jacobian(d), 0)
 
     # What `init` works out and `step` only carries keeps the derivative that `init` gives it.
-    live = constant_unless(~is_fit, (method, problem, x0))
-    start = with_derivative_of(_packed(first_state(*live, key)), at)
-    moved = _packed(live[0].step(live[1], _unpacked(start, state))) - start
-    rest = lax.custom_linear_solve(lambda d: d - change(d), moved, solve, solve)
-    formula = jnp.where(is_fit, fit, _unpacked(start + rest, state).x)
-    return progress._replace(x=with_derivative_of(formula, x))
+    start = with_derivative_of(_packed(first_state(method, problem, x0, key)), at)
+    moved = _packed(method.step(problem, _unpacked(start, state))) - start
+    solve = partial(_solve, most=most)
+    rest = lax.custom_linear_solve(system, jnp.where(response != 0, moved, 0), solve, solve)
+    return progress._replace(x=with_derivative_of(_unpacked(start + rest, state).x, x))
 
 
-def _series(change: Callable[[Array], Array], b: Array, most: int) -> tuple[Array, Array]:
-    """b + Jb + J²b + …, which converges as the solver does, and its last term."""
+def _solve(system: Callable[[Array], Array], b: Array, most: int) -> Array:
+    """Solve (I − J)d = b, or give NaN.
+
+    The series b + Jb + J²b + … converges as the solver does, whatever the units of its state.
+    Where it is slow or diverges, conjugate gradients on the normal equations take over.
+    """
+    size, rounding = norm(b), epsilon(b.dtype)
+    b = divide(b, size)
 
     def add(old: Any) -> Any:
         total, term, steps, _ = old
-        new = change(term)
-        return total + new, new, steps + 1, norm(new - term) > epsilon(b.dtype) * norm(b)
+        new = term - system(term)
+        return total + new, new, steps + 1, norm(new - term) > rounding
 
     first = (b, b, jnp.int32(0), jnp.bool_(True))
-    return lax.while_loop(lambda now: now[3] & (now[2] < most), add, first)[:2]
+    d, term, _, _ = lax.while_loop(lambda now: now[3] & (now[2] < most), add, first)
+    d, solved = jnp.where(norm(term) < 1, d, 0), norm(term) <= 100 * rounding
+    adjoint = jax.vjp(system, b)[1]
+    options = {"most": jnp.where(solved, 0, 10 * most), "size": 1.0, "rtol": 1e-3 * rounding}
+    found = conjugate_gradients(system, lambda r: adjoint(r)[0], d, b - system(d), **options)
+    solved |= found.settled | (norm(found.residual) <= rounding**0.5)
+    return jnp.where(solved, size * found.x, jnp.nan)
 
 
 def _packed(state: Any) -> Array:

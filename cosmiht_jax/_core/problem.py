@@ -70,7 +70,7 @@ class Problem:
     measured: Array | None = None
     """The rows less the directions in which weights and kept columns make A and y zero."""
     weight: Array | None = None
-    """The mean of the weights, by which they lengthen a squared column."""
+    """The mean of the weights, by which they lengthen a squared column; 0 if none is left."""
     key: Array | None = None
     """The caller's key, which draws every probe of A."""
 
@@ -130,8 +130,10 @@ class Problem:
 
     def for_each(self, function: Callable[..., T], *rows: Any) -> T:
         """`function(problem, *rows)`, mapped over the signals if this is a batch."""
-        axes = (self.batch_axes(), *[0] * len(rows)) if self.is_batch else None
-        return (jax.vmap(function, axes) if axes else function)(self, *rows)
+        if not self.is_batch:
+            return function(self, *rows)
+        axes = [each.batch_axes() if hasattr(each, "batch_axes") else 0 for each in (self, *rows)]
+        return jax.vmap(function, tuple(axes))(self, *rows)
 
     @in_usual_modes
     def forward(self, x: Array) -> Array:

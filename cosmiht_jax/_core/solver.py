@@ -212,7 +212,7 @@ def with_harmless_settings(method: Any, weight: Array | None) -> Any:
     }
     mu = changes.get("mu", vars(method).get("mu"))
     if mu is not None and weight is not None and not has_own_step(method):
-        changes["mu"] = jax.tree.map(lambda v: v / lax.stop_gradient(weight), mu)
+        changes["mu"] = jax.tree.map(lambda v: divide(v, lax.stop_gradient(weight), v), mu)
     return replace(method, **changes) if changes else method
 
 

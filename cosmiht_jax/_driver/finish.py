@@ -14,6 +14,7 @@ from .._solvers.cascade.posterior import Spread, spread_of, stores
 from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.indexing import scatter
+from .._support.numerics import norm
 from ..operators._stored import Dense
 from .known import Kept
 
@@ -53,9 +54,10 @@ def _with_kept(
     found = spread.posterior
     noise, std, probability = found.noise, found.std, found.probability
     if kept is not None:
-        own = jnp.sqrt(spread.along**2 + (noise * kept.spread) ** 2 + 1e-37)
+        own = norm(jnp.stack([spread.along, noise * kept.spread]), axis=0)
         std = jnp.where(kept.mask, scatter(own, kept.indices, std.shape[-1]), std)
         probability = jnp.where(kept.mask, 1, probability)
     noise = noise * problem.real(halves) ** 0.5
     noise = jnp.broadcast_to(noise, len(std)) if isinstance(problem.structure, Joint) else noise
+    valid = valid if problem.weight is None else valid & (problem.weight > 0)
     return Posterior(*(jnp.where(valid, leaf, jnp.nan) for leaf in (noise, std, probability)))

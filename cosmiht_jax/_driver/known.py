@@ -20,6 +20,7 @@ from .._linalg.inverse import pseudo_inverse
 from .._linalg.scaling import is_small
 from .._linalg.threshold import positions
 from .._support.checks import TOLERANCE, as_key, as_numbers
+from .._support.control import anywhere
 from .._support.indexing import put, scatter, take
 from .._support.numerics import all_finite, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import is_traced
@@ -29,7 +30,7 @@ from ..operators._stored import Dense
 
 
 class Kept(NamedTuple):
-    """What the fit of the kept columns needs. In a batch, each field has a leading axis."""
+    """What the fit of the kept columns needs. Signals that share weights differ in `alone`."""
 
     indices: Array
     """N for a spare place."""
@@ -39,6 +40,9 @@ class Kept(NamedTuple):
     """The deviations of those, in noise of deviation 1."""
     shares: Array
     """(p, N): their coefficients in a fit of each column of A."""
+
+    def batch_axes(self) -> Any:
+        return _axes_of_kept(0 if self.shares.ndim == 3 else None)
 
     def restore(self, x: Array) -> Array:
         """x with its kept entries, for one signal."""
@@ -51,13 +55,18 @@ class Kept(NamedTuple):
         return put(jnp.zeros(self.shares.shape[-1], bool), self.indices, True)
 
 
+def _axes_of_kept(of_weights: int | None) -> Any:
+    axes: Any = (of_weights, 0, of_weights, of_weights)
+    return Kept(*axes)
+
+
 def with_known(problem: Problem, weights: Any, noise: Any, keep: Any) -> tuple[Problem, Any]:
     """The plain problem, and its `Kept` if there is one. A bad traced value makes y NaN."""
     if weights is None and noise is None and keep is None:
         return problem, None
     halves = parts_of_a_measurement(problem)
     weights, noise = _check_weights(problem, weights, halves), _check_noise(problem, noise)
-    keep = _check_keep(problem, keep)
+    keep = check_keep(problem, keep)
     if not is_traced((problem.y, weights)):
         y = np.where(True if weights is None else np.asarray(weights) > 0, problem.y, 0)
         raise_if_not_finite(y=sum(np.split(0 * y, halves, axis=-1)))
@@ -81,12 +90,12 @@ def _check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
     weights, m = as_numbers(weights, "weights"), problem.A.shape[0] // halves
     if jnp.iscomplexobj(weights):
         raise TypeError("weights must be real. Pass 1/σ² for a measurement of deviation σ.")
-    shapes = [(m,), *[(len(problem.y), m)] * problem.is_batch]
+    shapes = [(m,), *[(len(problem.y), m)] * (problem.y.ndim == 2)]
     weights = weights[:, 0] if weights.shape == (m, 1) not in shapes else weights
     if weights.shape not in shapes:
         raise ValueError(
             f"weights has shape {weights.shape}. Give one for each measurement: "
-            f"{' or '.join(map(str, shapes))}. The channels of a Joint y share theirs."
+            f"{' or '.join(map(str, shapes))}."
         )
     if not is_traced(weights):
         values = np.asarray(weights)
@@ -95,10 +104,9 @@ def _check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
                 f"weights must be finite and not negative, but is {values[*bad[0]]} at index "
                 f"{tuple(bad[0].tolist())}. Use 0 for a measurement that is missing."
             )
-        if len(empty := np.flatnonzero(~values.any(axis=-1))):
+        if not values.any():
             raise ValueError(
-                f"All the weights{f' of signal {empty[0]}' * (values.ndim == 2)} are 0, so no "
-                "measurement is left. Give one a positive weight, or drop the signal."
+                "All the weights are 0, so no measurement is left. Give one a positive weight."
             )
     return jnp.concatenate([weights] * halves, axis=-1) if halves > 1 else weights
 
@@ -117,7 +125,7 @@ def _check_noise(problem: Problem, noise: Any) -> Array | None:
     return noise
 
 
-def _check_keep(problem: Problem, keep: Any) -> Array | None:
+def check_keep(problem: Problem, keep: Any) -> Array | None:
     """Indices, or a traced mask."""
     if keep is None:
         return None
@@ -158,7 +166,9 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
     axis = 0 if weights.ndim == 2 else None
     one = partial(_one_signal, replace(problem, y=problem.y[:0]), keep)
     if problem.is_batch:
-        one = jax.vmap(one, (axis, 0), (0, 0, axis, axis, axis))
+        one = jax.vmap(
+            one, (axis, 0), (0, None if keep is None else _axes_of_kept(axis), axis, axis, axis)
+        )
     y, kept, view, rows, weight = one(weights, problem.y)
     if own and isinstance(A, Dense):
         A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
@@ -167,9 +177,10 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
 
 
 def _one_signal(problem: Problem, keep: Any, weights: Array, y: Array) -> tuple[Any, ...]:
-    valid = jnp.all(TOLERANCE.holds(weights)) & jnp.any(weights > 0)
-    weights = jnp.where(valid, weights, 1)
-    y = jnp.where(weights > 0, y, 0)
+    # A signal with no measurement is solved as y = 0, unless its whole batch has none.
+    measured = jnp.any(weights > 0)
+    valid = jnp.all(TOLERANCE.holds(weights)) & anywhere(measured)
+    y, weights = jnp.where(weights > 0, y, 0), jnp.where(valid & measured, weights, 1)
     view, rows, kept = View(sqrt(weights)), problem.real(jnp.sum(weights > 0)), None
     valid &= all_finite(y)
     y = jnp.where(valid, y, 0) * view.root  # or a NaN would reach a gradient that a batch shares
@@ -179,7 +190,7 @@ def _one_signal(problem: Problem, keep: Any, weights: Array, y: Array) -> tuple[
         valid, rows = valid & in_range, jnp.maximum(rows - rank, 1)
         left = view.project(y)
         y = jnp.where(norm(left) > 4 * epsilon(y.dtype) * norm(y), left, 0)
-    return jnp.where(valid, y, jnp.nan), kept, view, rows, jnp.mean(weights)
+    return jnp.where(valid, y, jnp.nan), kept, view, rows, jnp.mean(weights) * measured
 
 
 def _indices(problem: Problem, keep: Array) -> tuple[Array, Array]:
@@ -207,8 +218,8 @@ def _projection(problem: Problem, root: Array, indices: Array, y: Array) -> tupl
         return along_rows(A.rmatvec, root * rows)
 
     # Scaled to unit length, the rounding that is left of a column would count as a feature.
-    probes = jax.random.normal(as_key(problem.key), (4, m), real_dtype(y.dtype))
+    probes = jax.random.normal(as_key(problem.key), (8, m), real_dtype(y.dtype))
     before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
     inverse = inverse * scale
     kept = Kept(indices, matmul(y, inverse.T), norm(inverse, axis=1), pull(inverse.conj()).conj())
-    return view._replace(alive=(after > 100 * rounding * before) & ~kept.mask), kept, rank
+    return view._replace(alive=(after > 30 * rounding * before) & ~kept.mask), kept, rank

@@ -105,7 +105,8 @@ def _begin(plan: Plan, request: Request) -> tuple[Any, ...]:
     sound, valid = validity(lax.stop_gradient(request._replace(problem=problem)))
     solver: Any = constant_unless(sound, with_harmless_settings(solver, problem.weight))
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
-    y, x0 = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), (problem.y, request.x0))
+    usable = valid if problem.weight is None else valid & (problem.weight > 0)
+    y, x0 = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), (problem.y, request.x0))
     loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
     state = None
     if solver.is_cascade:

@@ -39,6 +39,16 @@ class Covariance(NamedTuple):
         return np.sqrt(self.floor + unseen + along**2 @ self.left)
 
 
+def as_counts(w: np.ndarray, unknowns: int) -> np.ndarray:
+    """Return the weights of distinct samples as the numbers of times that each was measured.
+
+    Where any y can be fitted, repeats would prove it noiseless, so each counts once on average.
+    Nor can a total of few samples for each unknown tell the noise, so it is raised.
+    """
+    m = np.count_nonzero(w)
+    return w / w.sum() * np.clip(w.sum(), min(m, 2 * unknowns), np.inf if m > unknowns else m)
+
+
 class System:
     """Centred data, in a shape that many tables share, since each new shape is compiled."""
 
@@ -51,9 +61,7 @@ class System:
         varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
         A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
         A, Y = (np.sqrt(w)[:, None] * part for part in (A, Y))
-        # Whole weights count repeats. Where any y can be fitted, those would prove it noiseless.
-        repeats = m > self.n + fit_intercept and not (w % 1).any()
-        self.rows = max((self.weight if repeats else m) - fit_intercept, 1)
+        self.rows = max(self.weight - fit_intercept, 1)
         if m > self.n or self.n <= _FEW_FEATURES:
             # R, and one row for what no feature explains, give every fit the same residual.
             Q, R = np.linalg.qr(A)

@@ -46,7 +46,7 @@ def make_request(
             check_setting(name, value, TOLERANCE)
     # An absent tolerance lets the default solver skip two norms an iteration.
     atol = None if isinstance(atol, int | float) and atol == 0 else atol
-    x0 = _check_x0(x0, problem.y, problem.A.shape[1])
+    x0 = None if x0 is None else checked_x0(x0, problem)
     return Request(problem, method, x0, rtol, atol, Classes.of(method))
 
 
@@ -62,9 +62,8 @@ def checked_method(solver: Any) -> Method:
     return method
 
 
-def _check_x0(x0: Any, y: Array, n: int) -> Array | None:
-    if x0 is None:
-        return None
+def checked_x0(x0: Any, problem: Problem) -> Array:
+    y, n = problem.y, problem.A.shape[1]
     x0, shape = as_numbers(x0, "x0"), (*y.shape[:-1], n)
     x0 = x0[:, 0] if x0.shape == (n, 1) != shape else x0
     if x0.shape not in ((n,), shape):

@@ -27,6 +27,7 @@ from ..operators._algebra import Product
 from ..operators._reduced import has_own_view
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
+from .channels import as_channels, as_groups, has_channel_weights
 from .criteria import choose
 from .known import Kept, parts_of_a_measurement, with_known
 from .program import Plan, over_batch, solve_one
@@ -88,7 +89,7 @@ def select_k(
 ) -> Selection:
     """Fit k = 1, …, `k_max`, each from the last, in one compiled program, and choose one.
 
-    Without noise, every criterion gives the smallest k that fits y.
+    Without noise, every criterion but the knee gives the smallest k that fits y.
 
     Args:
         criterion: `None` is `"noise"` if `noise` is given, and otherwise `"ebic"`.
@@ -117,10 +118,17 @@ def select_k(
         )
     if (criterion == "noise") != (noise is not None):
         raise ValueError("criterion='noise' and noise= go together. Pass both, or neither.")
+    if gamma is not None and criterion != "ebic":
+        raise ValueError(f"gamma is for criterion='ebic', and {criterion!r} has none. Drop gamma.")
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     if level is not None:
         check_setting(name, level, TOLERANCE)
     plain = make_problem(A, y, as_count(k_max, "k_max"), structure, key=key)
+    if has_channel_weights(plain, weights):
+        options: Any = {"criterion": criterion, "noise": noise, "gamma": gamma, "holdout": holdout}
+        options |= {"solver": solver, "max_iterations": max_iterations, "key": key}
+        found = select_k(**as_groups(plain, y, weights, keep), k_max=k_max, **options)
+        return as_channels(found, plain, weights, "x", "path")
     problem, kept = with_known(plain, weights, None, keep)
     request = make_request(problem, solver)
     if noise is not None:  # each part of a complex measurement has half of its variance

@@ -18,11 +18,12 @@ from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh
 from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced
+from .channels import as_channels, as_groups, has_channel_weights
 from .finish import finished
 from .known import Kept, parts_of_a_measurement, with_known
 from .program import Plan, over_batch, solve_all, solve_one
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
-from .request import Request, make_request, name_of, raise_if_invalid
+from .request import Request, checked_x0, make_request, name_of, raise_if_invalid
 from .sharding import with_automatic_sharding
 
 _zero = jax.jit(lambda: 0)
@@ -73,7 +74,7 @@ def solve(
             ends in that fit, so for it the two are the same.
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (B, M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
-            missing, and y may be NaN.
+            missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
         noise: the known deviation of a measurement of weight 1; one, or one for each signal.
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
             k does not count them, and `NonNegative` does not bind them.
@@ -89,6 +90,18 @@ def solve(
     [3, 17]
     """
     plain = make_problem(A, y, k, structure, k_max, key)
+    if has_channel_weights(plain, weights):
+        x0 = None if x0 is None else checked_x0(x0, plain).ravel()
+        options: Any = {
+            "k_max": k_max,
+            "solver": solver,
+            "max_iterations": max_iterations,
+            "x0": x0,
+        }
+        options |= {"rtol": rtol, "atol": atol, "key": key, "history": history, "noise": noise}
+        options |= {"gradient": gradient, "posterior": posterior, "k": k}
+        found = solve(**as_groups(plain, y, weights, keep), **options)
+        return as_channels(found, plain, weights, "x", "support", "std", "probability")
     problem, kept = with_known(plain, weights, noise, keep)
     request = make_request(problem, solver, x0, rtol, atol)
     if kept is not None and not request.solver.is_sparse:

@@ -57,7 +57,8 @@ class MatrixInfo(NamedTuple):
     """Whether, once whitened, it is like a random matrix, as message passing assumes."""
     coherence: Any = None
     """The mean of each column's squared cosine to the nearest other."""
-    has_twins: Any = None
+    twin_share: Any = None
+    """The share of the columns for which that is over `TWINS`."""
 
     def operator(self, A: Operator) -> Operator:
         """Return A in its quickest form."""
@@ -194,5 +195,5 @@ def _coherence(squared_cosines: Array, sample: np.ndarray, m: int) -> tuple[Arra
     nearest = jnp.max(jnp.where(others, squared_cosines, 0), axis=1)
     chance = 1 - math.exp(-(2 * math.log(squared_cosines.size) + 6) / m)
     share = jnp.mean(nearest > min(max(chance, SIMILAR), TWINS), dtype=nearest.dtype)
-    has_twins = jnp.max(nearest) > TWINS
-    return (share < 0.1) & ~has_twins, jnp.mean(nearest), has_twins
+    twin_share = jnp.mean(nearest > TWINS, dtype=nearest.dtype)
+    return (share < 0.1) & (twin_share == 0), jnp.mean(nearest), twin_share

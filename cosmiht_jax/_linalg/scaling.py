@@ -1,11 +1,13 @@
 """Column norms, for methods that must not depend on the units of A."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.numerics import divide, norm
 from ..operators._base import Operator
@@ -38,10 +40,22 @@ def lazily_stored(operator: Operator, dtype: Any) -> Operator:
 
 def column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
     """Exact for a stored or small matrix, and estimated for a large operator."""
-    exact = operator.column_norms(dtype)
-    if exact is None:
-        exact = lazily_stored(operator, dtype).column_norms(dtype)
-    return _probed_norms(lax.stop_gradient(operator), dtype, key) if exact is None else exact
+    norms, stored = operator.column_norms(dtype), lazily_stored(operator, dtype)
+    norms = stored.column_norms(dtype) if norms is None else norms
+    if norms is None:
+        return _probed_norms(lax.stop_gradient(operator), dtype, key)
+    if not isinstance(operator, Reduced) or operator.view.alive is None:
+        return norms
+    # Kept columns can take up nearly all of another, as an intercept does of a large offset.
+    lost, is_stored = operator.view.alive & (norms == 0), isinstance(stored.common, Dense)
+
+    def measured() -> Array:
+        if is_stored:
+            return jnp.where(lost, norm(stored.to_matrix(dtype), axis=0), norms)
+        return jnp.where(lost, _probed_norms(lax.stop_gradient(operator), dtype, key), norms)
+
+    workspace = math.prod(operator.shape) if is_stored else max(operator.shape)
+    return run_if(jnp.any(lost), measured, norms, workspace=workspace)
 
 
 def _probed_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from .._core.problem import Problem
 from .._core.schedule import Schedule
 from .._core.solver import Method
+from .._support.numerics import divide
 from .._support.pytrees import pytree
 
 
@@ -109,7 +110,8 @@ class FLIHT(Method):
     def init(self, problem: Problem, x0: Array, key: Array) -> FLIHTState:
         columns = problem.real(problem.budget) * (problem.width() / problem.k)
         published = 5 / (1 + (6 * columns / problem.A.shape[0]) ** 0.5 + 2**0.5) ** 2
-        published /= 1 if problem.weight is None else lax.stop_gradient(problem.weight)
+        if problem.weight is not None:  # as a given μ is
+            published = divide(published, lax.stop_gradient(problem.weight), published)
         mu = problem.real(published if self.mu is None else self.mu)
         return FLIHTState(x0, x0, problem.real(1), mu, problem.real(0))
 

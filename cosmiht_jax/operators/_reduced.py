@@ -64,6 +64,7 @@ class Reduced(Operator):
         return self.view.on_columns(self.inner.to_matrix(dtype).T).T
 
     def column_norms(self, dtype: Any) -> Array | None:
+        """A column gets 0 if so little of it is left that its norm would be lost in rounding."""
         inner, (root, kept, inverse, _) = self.inner, self.view
         if not isinstance(inner, Dense | Sparse):
             return None
@@ -76,7 +77,8 @@ class Reduced(Operator):
         if kept is not None and inverse is not None:
             pull = jax.vmap(lambda r: inner.rmatvec(root / heavy * r) / high)
             inside = jnp.sum(pull(kept) * pull(inverse.conj()).conj(), axis=0).real
-            squares = self._alive(jnp.maximum(squares - inside, epsilon(dtype) * squares))
+            resolved = squares - inside > epsilon(dtype) ** 0.5 * squares
+            squares = self._alive(jnp.where(resolved, squares - inside, 0))
         return high * heavy * sqrt(squares)
 
     def _alive(self, x: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,6 +41,24 @@ class SideBySide(Operator):
     def column_norms(self, dtype: Any) -> Array | None:
         norms: list[Any] = [part.column_norms(dtype) for part in self.parts]
         return None if any(part is None for part in norms) else jnp.concatenate(promoted(*norms))
+
+
+class BlockDiagonal(Operator):
+    """Copies of one operator down the diagonal."""
+
+    _leaves, _internal = ("block",), True
+
+    def __init__(self, block: Operator, copies: int) -> None:
+        self.block, self.shape = block, (copies * block.shape[0], copies * block.shape[1])
+
+    def matvec(self, x: Array) -> Array:
+        return jax.vmap(self.block.matvec)(x.reshape(-1, self.block.shape[1])).ravel()
+
+    def rmatvec(self, r: Array) -> Array:
+        return jax.vmap(self.block.rmatvec)(r.reshape(-1, self.block.shape[0])).ravel()
+
+    def layouts(self, of_output: bool = False) -> None:
+        return None
 
 
 class Stacked(Adjoint):

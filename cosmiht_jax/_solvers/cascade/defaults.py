@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._core.loop import Progress
 from ..._core.problem import Problem
-from ..._linalg.matrix_info import SIMILAR, TWINS, acts_on_images
+from ..._linalg.matrix_info import SIMILAR, acts_on_images
 from ..._linalg.scaling import is_small
 from ..._support.pytrees import pytree
 from .amp import AMP
@@ -19,6 +19,8 @@ from .stage import Needs, Stage
 from .stepwise import Stepwise, is_affordable
 from .vamp import VAMP
 
+_MANY_TWINS = 0.25
+"""With more, supports among twins are lost. With less, a few duplicates would cost M²N a step."""
 _SHORT_RUN = 20
 """With no k, a first stage seldom ends in fewer iterations, so a run this short has no other."""
 
@@ -26,8 +28,10 @@ _SHORT_RUN = 20
 def needs_sbl(problem: NormalisedProblem, state: CascadeState) -> Array:
     """Whether swaps would miss the support: on nearly equal columns, or on a working set."""
     (m, n), info = problem.A.shape, problem.matrix_info
-    is_highly_coherent = ~info.incoherent & (info.coherence > (TWINS if n <= 5 * m else SIMILAR))
-    return is_highly_coherent | jnp.bool_(problem.matrix is None)
+    is_highly_coherent = (info.twin_share > _MANY_TWINS) | (
+        (info.coherence > SIMILAR) & (n > 5 * m)
+    )
+    return (is_highly_coherent & ~info.incoherent) | jnp.bool_(problem.matrix is None)
 
 
 def _is_untrusted(problem: NormalisedProblem, state: CascadeState) -> Array:

@@ -30,6 +30,8 @@ from .stage import Candidate
 _STRONG, _STRONG_SHARE = 3, 0.75
 """So many entries must be so far above chance. Asking it of all would reject a right support with
 a few tiny entries, and asking much less would accept a fit of a compressible signal."""
+_UNEVEN = 1.5
+"""With less, small random matrices go on to VAMP for nothing. With more, a few heavy rows pass."""
 
 
 class Best(NamedTuple):
@@ -223,4 +225,9 @@ def _looks_like_noise(problem: Problem, x: Array, r: Array, examined: bool) -> A
     # In few rows a missing column hides below that, so it must be a trifle or far below the rest.
     most = jnp.minimum(most, jnp.maximum(misfit / 8, jnp.min(jnp.where(inside > 0, inside, 1)) / 2))
     quiet = jnp.all((inside > 0) | (match < most))
+    if not examined:
+        # All this presumes that A weighs every direction of y about alike, as a random matrix
+        # does. If so, the second moment of AAᴴ along r is 1 + M/N times the square of the first.
+        moment = energy(problem.forward(correlations)) * misfit
+        quiet &= moment <= _UNEVEN * (1 + m / n) * energy(correlations) ** 2
     return quiet & (strong >= _STRONG_SHARE * problem.real(problem.budget))

@@ -46,8 +46,8 @@ class SBL(Staged):
     There, in an image, an entry's variance is estimated from its neighbours.
 
     Attributes:
-        strictness: once the plain rounds have settled, a column must match y this many times as well
-            as chance to stay. At 1, nearly M columns stay; at far above 3, weak ones are lost.
+        strictness: once the plain rounds have settled, a column must match y this many times as
+            well as chance to stay. At 1, nearly M columns stay; far above 3, weak ones are lost.
 
     >>> A, x, y = cj.experiments.gaussian_problem(jax.random.key(0), 60, 150, 7)
     >>> bool(jnp.allclose(cj.solve(A, y, solver=cj.SBL()).x, x, atol=1e-4))

@@ -257,7 +257,7 @@ class _MixtureVAMP(_VAMP):
         rest = -2 * found.log_likelihood - parts(problem) * apart
         x, step, doubt = found.x, energy(found.x - old.x), found.variance * found.x.size
         exact = (doubt < EXACT) & (step < EXACT)
-        # On nearly equal columns it never settles. Near the phase transition it does, and creeps on.
+        # On nearly equal columns it never settles. Near the phase transition it creeps on.
         lost = (old.steps >= 40) & ~(step < doubt) & ~(step < 1e-4 * energy(x))
         return z, old._replace(
             x=x,
@@ -289,6 +289,6 @@ class _MixtureVAMP(_VAMP):
         quiet = jnp.max(match) <= 2 * significance(problem) * jnp.mean(match)
         # On coherent columns, short of twins, the score must also bear the model out.
         info = problem.matrix_info
-        suits = info.incoherent | (~info.has_twins & Evidence(problem).is_decisive(score))
+        suits = info.incoherent | ((info.twin_share == 0) & Evidence(problem).is_decisive(score))
         trusted = state.settled & over & quiet & suits & (m < n)
         return Candidate.of(x, state.settled & over, trusted, score, noise=state.noise)
