@@ -1,6 +1,7 @@
 import os
 
 import jax
+import jax.experimental
 import pytest
 from hypothesis import settings
 
@@ -17,6 +18,8 @@ FLAGS = [
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+if not hasattr(jax, "enable_x64"):  # JAX 0.7
+    jax.enable_x64 = jax.experimental.enable_x64
 
 
 @pytest.fixture

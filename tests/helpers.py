@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.extend.core
 import numpy as np
 
 import cosmiht_jax as cj
@@ -75,12 +74,20 @@ def fit_on(A, y, support):
     return x
 
 
-def equations(jaxpr):
-    """Every equation of a traced program, at any depth."""
+def inner_programs(equation, platform="cpu"):
+    if places := equation.params.get("branches_platforms"):
+        chosen = next(i for i, names in enumerate(places) if not names or platform in names)
+        return [equation.params["branches"][chosen].jaxpr]
+    values = jax.tree.leaves(list(equation.params.values()))
+    return [v for v in (getattr(v, "jaxpr", v) for v in values) if hasattr(v, "eqns")]
+
+
+def equations(jaxpr, platform="cpu"):
+    """Every equation that the platform runs of a traced program, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for inner in inner_programs(equation, platform):
+            yield from equations(inner, platform)
 
 
 def python(*arguments, **environment):

@@ -4,10 +4,11 @@ import json
 import math
 import re
 
+import decisions
 import jax
 import numpy as np
 import pytest
-from helpers import output_of, python
+from helpers import error, output_of, problem, python
 
 import cosmiht_jax as cj
 
@@ -41,8 +42,32 @@ def test_it_does_not_depend_on_the_host_and_gives_the_same_values_in_little_memo
     assert one == two and all(one["fits"])
 
 
-def lowered(function, platform, *shapes):
-    arguments = (jax.ShapeDtypeStruct(shape, "float32") for shape in shapes)
+MOST_DECISIONS = [30, 130, 12, 25, 35]
+
+
+@pytest.mark.parametrize("number", range(5))
+@pytest.mark.slow
+def test_it_seldom_waits_for_the_host_and_gives_the_cpu_s_answers(number):
+    name, call, A, Y = list(decisions.calls())[number]
+    (count, found), expected = decisions.count(call, A, Y[:8]), call(A, Y[:8])
+    assert count <= MOST_DECISIONS[number], name
+    assert error(found.x, expected.x).max() < 1e-4
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.iterations, expected.iterations, atol=1)
+
+
+def test_its_strides_keep_the_iteration_at_which_a_run_stops_or_blows_up(x64):
+    A, _, y = problem(0, 20, 30, 2, float)
+    call = jax.vmap(lambda mu: cj.solve(A, y, 2, solver=cj.IHT(mu), rtol=1e-4, history=True))
+    mus = np.array([0.8, 0.4, 9.0])
+    found, expected = decisions.count(call, mus)[1], call(mus)
+    assert expected.status.tolist() == [0, 0, cj.Status.DIVERGED]
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
+
+
+def lowered(function, platform, *shapes, dtype="float32"):
+    arguments = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
@@ -77,3 +102,31 @@ def test_the_adjoint_of_a_custom_rule_keeps_its_precision():
     adjoint = cj.operators.from_function(f, 8).H
     products = re.findall(r"dot_general.*", lowered(lambda r: adjoint @ r, "cuda", (5,)))
     assert products and all("HIGHEST" in product for product in products)
+
+
+def smoothed(image, level):
+    return jax.scipy.signal.convolve2d(image, np.ones((3, 3), "f") / 9, "same")
+
+
+DIFFERENTIATED = {
+    "denoiser": lambda A, y: cj.solve(A, y, solver=cj.PlugAndPlay((9, 10), smoothed)).x,
+    "error bars": lambda A, y: cj.solve(A, y, 8, solver=cj.VAMP(), posterior=True).posterior.std,
+    "oracle": lambda A, y: cj.experiments.Instance(A, np.eye(90, dtype="f")[3], y).oracle(1),
+}
+
+
+@pytest.mark.parametrize("name", DIFFERENTIATED)
+def test_every_product_of_a_gradient_has_full_precision(name):
+    slope = jax.value_and_grad(lambda A, y: DIFFERENTIATED[name](A, y).sum(), (0, 1))
+    products = re.findall(
+        r"stablehlo.(?:dot_general|convolution).*", lowered(slope, "cuda", (40, 90), (40,))
+    )
+    assert products and all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("solver", [cj.CoSMIHT(), cj.OMP(), None], ids=repr)
+def test_a_tpu_gets_no_bitcast_of_a_double(solver, x64):
+    text = lowered(
+        lambda A, Y: cj.solve(A, Y, 8, solver=solver).x, "tpu", (40, 90), (512, 40), dtype=float
+    )
+    assert "f64" in text and not re.search(r"bitcast_convert.*f64>\) -> tensor<[\dx]*i64", text)

@@ -1,7 +1,6 @@
-"""`Cascade`, and its three ways through one list: under `jit`, outside it, and by `step`."""
+"""`Cascade` under `jit`, outside it, and by `step`."""
 
 import dataclasses
-import re
 from typing import NamedTuple
 
 import field
@@ -101,22 +100,40 @@ def test_a_stored_sweep_tells_one_cascade_from_another(tmp_path):
         sweep(0.5)
 
 
-@pytest.mark.parametrize("k", [4, None])
-def test_outside_jit_a_stage_is_compiled_when_needed_and_the_answer_is_the_same(k, caplog):
-    def programs(A, Y):
-        caplog.clear()
-        with jax.log_compiles():
-            return cj.solve(A, Y, k), len(re.findall(r"Compiling \S*_run\b", caplog.text))
+def test_outside_jit_a_stage_is_traced_only_when_a_signal_needs_it():
+    traces = []
 
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Watched(Restless):
+        def init(self, problem, x0, key):
+            traces.append(x0.shape)
+            return super().init(problem, x0, key)
+
+    solver = cj.Cascade(cj.AMP(), Watched())
+    assert cj.solve(A, np.stack([Y, -Y]), 4, solver=solver).converged.all() and not traces
+    cj.solve(A, np.stack([Y, Y[::-1]]), 4, solver=solver)
+    assert traces
+
+
+@pytest.mark.parametrize("k", [4, None])
+def test_the_answer_is_the_same_inside_and_outside_jit(k):
     hard = A + 0.3
-    easy, noisy = np.stack([Y, -Y, 2 * Y]), np.stack([hard @ X, hard @ X + Y[::-1], 0 * Y])
-    assert programs(A, easy)[1] == (0 if k else 1)
-    found, count = programs(hard, noisy)
-    assert count >= 1
-    whole = jax.jit(lambda A, Y: cj.solve(A, Y, k))(hard, noisy)
+    noisy = np.stack([hard @ X, hard @ X + Y[::-1], 0 * Y])
+    found, whole = cj.solve(hard, noisy, k), jax.jit(lambda A, Y: cj.solve(A, Y, k))(hard, noisy)
     np.testing.assert_array_equal(found.status, whole.status)
     np.testing.assert_allclose(found.iterations, whole.iterations, atol=2)
     np.testing.assert_allclose(found.x, whole.x, atol=1e-3)
+
+
+def test_weights_scale_the_step_of_a_stage_outside_jit_too():
+    found = cj.solve(A, Y, 4, weights=np.full(40, 100.0), solver=cj.Cascade(cj.IHT()))
+    assert found.converged and error(found.x, X) < 1e-5
+
+
+def test_each_default_lists_a_solver_once():
+    for default in (cj.AdaptiveCoSMIHT(), cj.EmpiricalBayes()):
+        assert len({type(solver) for solver in default.solvers}) == len(default.solvers)
 
 
 @pytest.mark.parametrize("k", [4, None])

@@ -7,7 +7,6 @@ from helpers import error, fit_on, normal
 from sklearn.linear_model import orthogonal_mp
 
 import cosmiht_jax as cj
-from cosmiht_jax._solvers import atoms
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -15,7 +14,7 @@ A, Y = normal(RNG, (32, 96)), normal(RNG, (1500, 32)) * RNG.uniform(0.1, 2, (150
 A /= np.linalg.norm(A, axis=0)
 
 
-def test_a_batch_of_several_pieces_equals_the_peer():
+def test_a_batch_of_several_chunks_equals_the_peer():
     result = cj.solve(A * np.arange(1, 97), Y, 8, solver=cj.OMP())
     expected = orthogonal_mp(A, Y.T, n_nonzero_coefs=8).T
     assert result.converged.all() and error(result.x * np.arange(1, 97), expected).max() < 1e-12
@@ -85,21 +84,27 @@ STRUCTURES = {
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
-@pytest.mark.parametrize("form", ["gram", "block", "operator"])
+@pytest.mark.parametrize("form", ["many signals", "few signals"])
 @pytest.mark.slow
-def test_the_growing_factor_equals_a_refit_at_each_step(name, form, monkeypatch):
+def test_the_growing_factor_equals_a_refit_at_each_step(name, form):
     (dtype, structure), rng = STRUCTURES[name], np.random.default_rng(2)
     A = (normal(rng, (90, 60), dtype) + 0.1 * normal(rng, (90, 1))) * rng.uniform(1, 9, 60)
-    A, k = (A, 3) if form == "gram" else (A[:24], 6 if name == "groups" else 14)
-    y = normal(rng, (50 if form == "gram" else 12, len(A)), dtype)
-    if form == "operator":
-        monkeypatch.setattr(atoms, "lazily_stored", lambda A, _: A)
-        A = cj.operators.Identity(24) @ A
+    A, k = (A, 3) if form == "many signals" else (A[:24], 6 if name == "groups" else 14)
+    y = normal(rng, (50 if form == "many signals" else 12, len(A)), dtype)
     options = {"solver": cj.OMP(0.1), "structure": structure}
     found, stepped = (cj.solve(A, y, k, **options, **more) for more in ({}, {"rtol": 1e-9}))
     assert found.converged.all() and error(found.x, stepped.x).max() < 1e-9
     assert np.array_equal(found.iterations, stepped.iterations)
     np.testing.assert_allclose(found.residual_norm, stepped.residual_norm, atol=1e-9)
+
+
+def test_on_a_large_operator_with_unequal_columns_it_is_least_squares():
+    rng, op = np.random.default_rng(0), cj.operators
+    gains = np.exp(0.3 * normal(rng, 2048))
+    B = op.Subsample(rng.permutation(2048)[:256], 2048) @ op.DCT(2048) @ op.Diagonal(gains)
+    y = normal(rng, 256)
+    found = cj.solve(B, y, 12, solver=cj.OMP())
+    assert error(found.x, fit_on(np.asarray(B @ np.eye(2048)), y, found.support)) < 1e-10
 
 
 def test_each_signal_may_miss_other_measurements():

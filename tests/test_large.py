@@ -29,7 +29,7 @@ def refits(A, Y, result):
     ("dtype", "bound"), [(np.float32, 1e-5), (np.float64, 1e-13), (np.complex128, 1e-13)]
 )
 @pytest.mark.slow
-def test_a_shared_gram_matrix_gives_least_squares(dtype, bound, x64):
+def test_a_large_batch_gives_least_squares(dtype, bound, x64):
     for sigma in (0, 0.003):
         A, X, Y = batch(dtype, sigma)
         result = cj.solve(A, Y, K)
@@ -38,7 +38,7 @@ def test_a_shared_gram_matrix_gives_least_squares(dtype, bound, x64):
 
 
 @pytest.mark.parametrize("gap", [0.5, 1e-2, 1e-4])
-def test_a_shared_gram_matrix_loses_no_digits_to_similar_columns(gap, x64):
+def test_a_large_batch_loses_no_digits_to_similar_columns(gap, x64):
     A, X, _ = batch(np.float64)
     A[:, 0] = A[:, 1] + gap * A[:, 0]  # a pair
     A[:, 2] = A[:, 3:7] @ (1 / np.linalg.norm(A[:, 3:7], axis=0)) + gap * A[:, 2]  # no pair
@@ -85,7 +85,7 @@ def test_k_is_selected_for_a_large_batch():
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_the_columns_of_a_large_matrix_are_measured_to_the_last_row(dtype, x64):
     A = normal(np.random.default_rng(0), (1031, 2100), dtype)
-    norms = column_norms(as_operator(A), dtype)
+    norms = column_norms(as_operator(A), dtype, None)
     np.testing.assert_allclose(norms, np.linalg.norm(A, axis=0), rtol=100 * np.finfo(dtype).eps)
 
 

@@ -70,6 +70,43 @@ def test_the_implicit_derivative_is_that_of_its_fixed_point(kind):
         np.testing.assert_allclose(mode(loss)(np.zeros(3)), expected, rtol=1e-3, atol=1e-3)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ridge(cj.Solver):
+    penalty: float
+    attempts: bool = dataclasses.field(metadata={"static": True})  # any name is the caller's to use
+
+    def init(self, problem, x0, key):
+        return State(x0, x0, jnp.zeros(()))
+
+    def step(self, problem, state):
+        g, mu = problem.gradient(state.x) + self.penalty * state.x, 0.2
+        if self.attempts:  # a line search
+            curvature = jnp.sum(problem.forward(g) ** 2) + self.penalty * g @ g
+            mu = jnp.where(curvature > 0, g @ g / jnp.where(curvature > 0, curvature, 1), 0)
+        return state._replace(x=state.x - mu * g)
+
+
+@pytest.mark.parametrize(("penalty", "searches"), [(1e-3, False), (0.1, True)])
+def test_the_implicit_derivative_of_a_ridge_is_that_of_its_closed_form(penalty, searches):
+    B, v = A.astype(float), np.cos(np.arange(90))
+
+    def ours(y, penalty):
+        return (
+            cj.solve(
+                B, y, solver=Ridge(penalty, searches), gradient="implicit", max_iterations=5000
+            ).x
+            @ v
+        )
+
+    def closed(y, penalty):
+        return jnp.linalg.solve(B @ B.T + penalty * np.eye(60), y) @ B @ v
+
+    slopes = (jax.jit(jax.grad(f, (0, 1)))(Y.astype(float), penalty) for f in (ours, closed))
+    for found, expected in zip(*slopes, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-7)
+
+
 def signs(key, m, n, k, sigma):
     A, x, y = gaussian_problem(key, m, n, k, sigma)
     return A, jnp.sign(x), y + A @ (jnp.sign(x) - x)

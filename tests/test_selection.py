@@ -81,6 +81,12 @@ def test_bad_settings_are_named(options):
         cj.select_k(A, A[:, 0], 5, **options)
 
 
+@pytest.mark.parametrize("options", [{"criterion": "knee"}, {"noise": 0.1}], ids=str)
+def test_a_gamma_that_the_criterion_would_ignore_is_refused(options):
+    with pytest.raises(ValueError, match="Drop gamma"):
+        cj.select_k(A, A[:, 0], 5, gamma=1.0, **options)
+
+
 def test_small_problems_and_unequal_groups_are_not_overfitted():
     sizes = cj.Groups(np.r_[np.zeros(20), np.arange(1, 41)])
     for seed in range(8):

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from helpers import normal, sparse
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
@@ -152,3 +153,25 @@ def test_predictions_come_with_honest_deviations(shape):
         assert np.all(model.probability_[coef != 0] > 0.9) and std.mean() < 0.4
         inside.append(np.mean(abs(mean - y[m:]) < 1.96 * std))
     assert 0.85 < np.mean(inside) < 0.99
+
+
+def test_the_bayesian_fit_varies_smoothly_with_weights_that_count_samples():
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((4000, 4)) < 0.5)
+    y = 1.0 * (rng.random(4000) < 0.2 + 0.3 * X[:, 0] + 0.2 * X[:, 1])
+    plain, near, fourfold = (
+        EmpiricalBayesRegressor().fit(X, y, np.full(4000, w)) for w in (1, 1.001, 4)
+    )
+    np.testing.assert_allclose(near.coef_, plain.coef_, atol=2e-3)
+    assert plain.coef_[0] == pytest.approx(0.3, abs=0.04)
+    np.testing.assert_allclose(fourfold.std_[:2], plain.std_[:2] / 2, rtol=0.1)
+
+
+@pytest.mark.parametrize("weight", [1e-3, 0.1, 100.5])
+def test_the_band_covers_under_equal_weights_of_any_size(weight):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1200, 6))
+    y = 2 * X[:, 0] - X[:, 3] + rng.standard_normal(1200)
+    model = EmpiricalBayesRegressor().fit(X[:200], y[:200], np.full(200, weight))
+    mean, std = model.predict(scipy.sparse.csr_array(X[200:]), return_std=True)
+    assert np.mean(abs(mean - y[200:]) < 1.96 * std) > 0.9 and std.mean() < 1.6

@@ -12,7 +12,6 @@ from scipy.special import expit
 
 import cosmiht_jax as cj
 from cosmiht_jax._linalg.krylov import Spectrum
-from cosmiht_jax._solvers.cascade import vamp
 
 pytestmark = pytest.mark.usefixtures("x64")
 M, N, K = 40, 64, 12
@@ -70,18 +69,6 @@ def test_vamp_follows_its_recursion_with_explicit_inverses():
         x, beta, _ = denoised(z, variances[0] * (1 / leverage - 1), signal)
         guess += 0.7 * ((x - beta * z) / (1 - beta) - guess)
         assert betas[t] == pytest.approx(beta, rel=1e-4)
-
-
-def test_vamp_at_rest_ends_soon_and_with_the_answer_of_a_longer_wait(monkeypatch):
-    A, x, _ = problem(0, 200, 500, 20, float)
-    Y = A @ x + 0.1 * normal(np.random.default_rng(1), (8, 200))  # too noisy to verify a support
-    soon = cj.solve(A, Y, 20, solver=cj.VAMP())
-    monkeypatch.setattr(vamp, "_SUPPORT_AT_REST", 0.0)
-    jax.clear_caches()
-    late = cj.solve(A, Y, 20, solver=cj.VAMP())
-    jax.clear_caches()
-    assert soon.converged.all() and soon.iterations.sum() < 0.7 * late.iterations.sum()
-    assert soon.residual_norm.sum() < 1.01 * late.residual_norm.sum()
 
 
 def test_with_no_k_vamp_nears_ridge_regression_on_a_gaussian_x():

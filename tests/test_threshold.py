@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from transcriptions import H
 
 import cosmiht_jax as cj
-from cosmiht_jax._linalg.threshold import largest
+from cosmiht_jax._linalg.threshold import _by_sorting, largest
 
 
 @pytest.mark.parametrize("width", [32, 64])
@@ -20,6 +20,13 @@ def test_it_equals_a_stable_sort(width, data, k):
         np.testing.assert_array_equal(cj.hard_threshold(z, k), H(z, k))
         guess = np.isin(np.arange(12), data.draw(st.permutations(range(12)))[: max(k, 1)])
         np.testing.assert_array_equal(jax.jit(largest)(abs(z), k, guess), H(z, k) != 0)
+        np.testing.assert_array_equal(jax.jit(_by_sorting)(abs(z), k), H(z, k) != 0)
+
+
+def test_on_every_platform_nan_counts_as_largest():
+    scores = np.array([1, np.nan, 3, np.nan, np.inf], "f")
+    for select in (largest, _by_sorting):
+        assert [np.flatnonzero(select(scores, k)).tolist() for k in (1, 3)] == [[1], [1, 3, 4]]
 
 
 def test_it_sees_differences_below_single_precision(x64):

@@ -21,8 +21,7 @@ def check_y(y: Any, m: int, n: int, joint: bool) -> Array:
             f"y has shape {y.shape}, but a batch has one signal in each row: (B, {m}). Pass y.T."
         )
     if y.ndim not in (1, 2) or y.shape[-1] != m:
-        cure = "Use jax.vmap for more batch axes." if y.ndim > 2 else "Give one entry for each row."
-        cure = "Perhaps A is transposed." if y.shape == (n,) else cure
+        cure = "Perhaps A is transposed." if y.shape == (n,) else "Give one entry for each row."
         raise ValueError(f"A has {m} rows, so y must be ({m},) or (B, {m}), not {y.shape}. {cure}")
     if not y.size:
         raise ValueError("y is an empty batch. Pass at least one signal.")

@@ -2,7 +2,7 @@
 
 import enum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array, lax
 from .._support.checks import as_count
 from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced, pytree
+
+T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -113,7 +115,7 @@ class Result:
         """
         if (k := as_count(k, "k")) > (n := self.x.shape[-1]):
             raise ValueError(f"k={k} exceeds the {n} entries of x. Lower k.")
-        return _largest(k, *vars(self).get("_slots", (None, self.x)))
+        return _largest(k, *(slots_of(self) or (None, self.x)))
 
     def __repr__(self) -> str:
         fields = (self.status, self.support, self.iterations, self.residual_norm)
@@ -137,10 +139,15 @@ class Result:
         )
 
 
-def with_slots(result: Result, indices: Array, values: Array) -> Result:
-    """Give `nonzeros` a sparse form of x. It is no leaf, so it cannot outlive a change to x."""
-    vars(result)["_slots"] = (indices, values)
+def with_slots(result: T, slots: tuple[Array, Array] | None) -> T:
+    """Give `nonzeros` x's indices and values. As no leaves, they cannot outlive a change to x."""
+    if slots is not None:
+        vars(result)["_slots"] = slots
     return result
+
+
+def slots_of(result: object) -> Any:
+    return vars(result).get("_slots")
 
 
 @partial(jax.jit, static_argnums=0)

@@ -141,7 +141,8 @@ class Foreign(Method):
 
     def init(self, problem: Problem, x0: Array, key: Array) -> Any:
         let_sparse_arrays_defer()  # the caller's code gets A as an operator
-        state = self.solver.init(problem, x0, key)
+        with jax.default_matmul_precision("highest"):
+            state = self.solver.init(problem, x0, key)
         if jnp.shape(getattr(state, "x", 0)) != x0.shape:
             raise TypeError(
                 f"{type(self.solver).__name__}.init must return a state whose attribute x has "
@@ -150,7 +151,8 @@ class Foreign(Method):
         return state
 
     def step(self, problem: Problem, state: Any) -> Any:
-        return self.solver.step(problem, state)
+        with jax.default_matmul_precision("highest"):
+            return self.solver.step(problem, state)
 
     def check_problem(self, problem: Problem) -> None:
         if isinstance(self.solver, Method):

@@ -16,6 +16,7 @@ from .._core.result import Posterior, Result, Status, status_of
 from .._core.solver import Method, has_own_step, has_stalled, with_harmless_settings
 from .._core.structure import Joint
 from .._solvers.cascade import scheduler
+from .._solvers.cascade.stage import Needs
 from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.control import constant_unless
@@ -65,16 +66,11 @@ def solve_all(plan: Plan, request: Request) -> Outcome:
 
 def solve_one(plan: Plan, request: Request) -> Outcome:
     """Solve for one signal. Outside `jit`, each part of a cascade is a program of its own."""
-    solver, y, x0, shared, loop, state = _begin(plan, request)
-    problem = replace(request.problem, y=y, shared=shared or request.problem.shared)
+    if request.solver.is_cascade:
+        first, unfinished, rest = _begin_cascade(plan, request)
+        return _finish_cascade(plan, request, *rest) if scheduler.may_hold(unfinished) else first
+    solver, problem, x0, loop = _begin(plan, request)
     run, key = (solver, problem, x0), problem.key
-    if solver.is_cascade:
-        stages = solver.schedule(problem, x0 is not None, plan.limit)
-        run = (stages, solver.posed(problem), loop, state)
-        # With a k the answer has a derivative of its own.
-        frozen = problem.has_k and not plan.history
-        state = scheduler.run_stages(*(_without_derivative(run) if frozen else run))
-        return _conclude_cascade(plan, solver, problem, loop, state, request.classes)
     if plan.implicit and has_own_step(solver):
         progress = run_to_fixed_point(solver, problem, x0, as_key(key), loop)
         return _conclude(plan._replace(implicit=False), solver, problem, loop, progress)
@@ -92,26 +88,59 @@ def solve_one(plan: Plan, request: Request) -> Outcome:
     return _conclude(plan, solver, problem, loop, progress._replace(x=x))
 
 
-def _without_derivative(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
-@partial(jax.jit, static_argnums=0)
-def _begin(plan: Plan, request: Request) -> tuple[Any, ...]:
-    """Do the work on A and check the values. A is not returned, since that would copy it."""
+def _begin(plan: Plan, request: Request) -> tuple[Any, Problem, Array | None, Loop]:
+    """Do the work on A, and check the values."""
     problem, solver = request.problem, request.solver
-    shared = solver.share_work(problem, plan.signals) if plan.signals else None
-    problem = replace(problem, shared=shared or problem.shared)
+    if plan.signals:
+        problem = replace(problem, shared=solver.share_work(problem, plan.signals))
     sound, valid = validity(lax.stop_gradient(request._replace(problem=problem)))
-    solver: Any = constant_unless(sound, with_harmless_settings(solver, problem.weight))
+    solver = constant_unless(sound, with_harmless_settings(solver, problem.weight))
     # Zeros in place of a bad signal keep NaN out of the gradient that its batch shares.
     usable = valid if problem.weight is None else valid & (problem.weight > 0)
     y, x0 = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), (problem.y, request.x0))
     loop = Loop(*lax.stop_gradient((request.rtol, request.atol)), valid, plan.limit, plan.history)
-    state = None
-    if solver.is_cascade:
-        state = scheduler.first_state(solver.posed(replace(problem, y=y)), x0, loop)
-    return solver, y, x0, shared, loop, state
+    return solver, replace(problem, y=y), x0, loop
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin_cascade(plan: Plan, request: Request) -> tuple[Outcome, Array, tuple[Any, ...]]:
+    """Run a first stage that needs no work on A, so that an easy signal needs no other program."""
+    solver, problem, x0, loop = _begin(plan, request)
+    posed = solver.posed(_frozen(plan, problem, problem))
+    state = scheduler.first_state(posed, _frozen(plan, problem, x0), loop)
+    stages = _frozen(plan, problem, solver).schedule(problem, x0 is not None, plan.limit)
+    opening = int(stages[0].needs == Needs.NORMS)
+    state = scheduler.run_stages(stages[:opening], posed, loop, state)
+    first = _conclude_cascade(plan, solver, problem, loop, state, request.classes)
+    # A and what was already known of it are not returned, since that would copy them.
+    shared = problem.shared if request.problem.shared is None else None
+    rest = (solver, stages[opening:], problem.y, shared, loop, state)
+    return first, state.searching | state.best.unstable, rest
+
+
+def _finish_cascade(
+    plan: Plan,
+    request: Request,
+    solver: Any,
+    stages: Any,
+    y: Array,
+    shared: Any,
+    loop: Loop,
+    state: Any,
+) -> Outcome:
+    problem = replace(request.problem, y=y, shared=shared or request.problem.shared)
+    posed = solver.posed(_frozen(plan, problem, problem))
+    state = scheduler.run_stages(stages, posed, loop, state)
+    if posed.has_k and solver.trims and scheduler.may_hold(state.best.unstable):
+        state = scheduler.trimmed(posed, loop, state)
+    return _conclude_cascade(plan, solver, problem, loop, state, request.classes)
+
+
+def _frozen(plan: Plan, problem: Problem, tree: Any) -> Any:
+    """With a k the answer has a derivative of its own, so only a history needs the stages'."""
+    if plan.history or not problem.has_k:
+        return tree
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -11,6 +11,7 @@ from .._core.problem import make_problem
 from .._core.result import Result
 from .._solvers.cascade.posterior import Spread
 from .._solvers.omp import OMP
+from .._support.modes import enable_x64
 from .finish import error_bars
 from .program import Plan
 from .request import make_request
@@ -78,7 +79,7 @@ class System:
 
     def believed(self, limit: int) -> tuple[Result, Spread, Covariance]:
         """The first target's fit with no k."""
-        with jax.enable_x64(self.dtype == np.float64):
+        with enable_x64(self.dtype == np.float64):
             problem = make_problem(self.A, self.Y[0], None, None)
             problem = replace(problem, measured=problem.real(self.rows))
             result = solve_request(Plan(limit, posterior=True), make_request(problem, None))
@@ -110,7 +111,7 @@ class System:
 
     def _run(self, y: np.ndarray, k: int, most: int, plan: Plan, solver: Any, x0: Any) -> Result:
         # Dependent features are usual in a table, so there is no warning of a low rank.
-        with jax.enable_x64(self.dtype == np.float64):
+        with enable_x64(self.dtype == np.float64):
             room = self._room(most)
             problem = make_problem(self.A, y, min(k, room), None, room)
             return jax.device_get(solve_request(plan, make_request(problem, solver, x0)))

@@ -18,7 +18,7 @@ from .._core.solver import Solver
 from .._core.structure import Joint, Structure
 from .._linalg.matrix_info import describe_fully
 from .._support.batching import run_if
-from .._support.checks import TOLERANCE, as_count, as_key, check_setting
+from .._support.checks import TOLERANCE, as_count, as_key, as_numbers, check_setting
 from .._support.mappings import leaving_room
 from .._support.modes import in_usual_modes
 from .._support.numerics import norm
@@ -27,6 +27,7 @@ from ..operators._algebra import Product
 from ..operators._reduced import has_own_view
 from ..operators._stored import Dense
 from ..operators._transforms import Subsample
+from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .criteria import choose
 from .known import Kept, parts_of_a_measurement, with_known
@@ -123,11 +124,14 @@ def select_k(
     name, level = ("gamma", gamma) if noise is None else ("noise", noise)
     if level is not None:
         check_setting(name, level, TOLERANCE)
+    options: Any = {"k_max": k_max, "criterion": criterion, "noise": noise, "gamma": gamma}
+    options |= {"holdout": holdout, "solver": solver, "max_iterations": max_iterations, "key": key}
+    if (y := as_numbers(y, "y")).ndim > 2:
+        call = partial(select_k, A, structure=structure, keep=keep, **options)
+        return over_leading_axes(call, y, isinstance(structure, Joint), weights=weights)
     plain = make_problem(A, y, as_count(k_max, "k_max"), structure, key=key)
     if has_channel_weights(plain, weights):
-        options: Any = {"criterion": criterion, "noise": noise, "gamma": gamma, "holdout": holdout}
-        options |= {"solver": solver, "max_iterations": max_iterations, "key": key}
-        found = select_k(**as_groups(plain, y, weights, keep), k_max=k_max, **options)
+        found = select_k(**as_groups(plain, y, weights, keep), **options)
         return as_channels(found, plain, weights, "x", "path")
     problem, kept = with_known(plain, weights, None, keep)
     request = make_request(problem, solver)

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 from .._core.problem import Problem, make_problem
 from .._core.result import Result, with_slots
 from .._core.solver import Solver
-from .._core.structure import Structure
-from .._support.checks import as_count
+from .._core.structure import Joint, Structure
+from .._support.checks import as_count, as_numbers
 from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh
 from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced
+from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .finish import finished
 from .known import Kept, parts_of_a_measurement, with_known
@@ -56,7 +57,8 @@ def solve(
     Args:
         A: (M, N), real or complex: an array or nested list, a SciPy or JAX sparse matrix, an
             operator, or `prepare(A)`.
-        y: (M,) or (M, 1) for one signal, (B, M) for a batch.
+        y: (M,) or (M, 1) for one signal, and (..., M) for a batch. The result has the same leading
+            axes, and `weights`, `noise` and `x0` may. With `Joint` the last two are one problem.
         k: the most nonzeros allowed. The default needs none, nor do `VAMP`, `SBL`, `Stepwise`
             and the L1 solvers.
         k_max: a static bound on k, which may then be traced. Time and memory follow the bound.
@@ -73,7 +75,7 @@ def solve(
             support; for a solver of your own, the fixed point of its `step`. The default solver
             ends in that fit, so for it the two are the same.
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
-        weights: (M,) or (B, M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
+        weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
         noise: the known deviation of a measurement of weight 1; one, or one for each signal.
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
@@ -89,18 +91,16 @@ def solve(
     >>> jnp.flatnonzero(cj.solve(A, A @ x, 2).support).tolist()
     [3, 17]
     """
+    options: Any = {"k": k, "k_max": k_max, "solver": solver, "max_iterations": max_iterations}
+    options |= {"rtol": rtol, "atol": atol, "key": key, "history": history, "gradient": gradient}
+    options |= {"posterior": posterior, "structure": structure, "keep": keep}
+    if (y := as_numbers(y, "y")).ndim > 2:
+        call, joint = partial(solve, A, **options), isinstance(structure, Joint)
+        return over_leading_axes(call, y, joint, weights=weights, x0=x0, noise=noise)
     plain = make_problem(A, y, k, structure, k_max, key)
     if has_channel_weights(plain, weights):
         x0 = None if x0 is None else checked_x0(x0, plain).ravel()
-        options: Any = {
-            "k_max": k_max,
-            "solver": solver,
-            "max_iterations": max_iterations,
-            "x0": x0,
-        }
-        options |= {"rtol": rtol, "atol": atol, "key": key, "history": history, "noise": noise}
-        options |= {"gradient": gradient, "posterior": posterior, "k": k}
-        found = solve(**as_groups(plain, y, weights, keep), **options)
+        found = solve(**options | as_groups(plain, y, weights, keep), x0=x0, noise=noise)
         return as_channels(found, plain, weights, "x", "support", "std", "probability")
     problem, kept = with_known(plain, weights, noise, keep)
     request = make_request(problem, solver, x0, rtol, atol)
@@ -145,4 +145,4 @@ def solve_request(plan: Plan, request: Request, *, check_rank: bool = False) -> 
         raise_if_invalid(request, result.status)
         if check_rank and not is_traced(result):
             warn_if_rank_is_low(problem)
-    return result if sparse is None else with_slots(result, *sparse)
+    return with_slots(result, sparse)

@@ -12,6 +12,7 @@ from .._support.checks import as_count, as_numbers
 from .._support.control import when, when_cheap
 from .._support.meshes import with_automatic_axes
 from .._support.modes import in_usual_modes
+from .._support.numerics import matmul
 from .._support.pytrees import select
 
 _CLEARANCE = 1024
@@ -20,9 +21,11 @@ _CLEARANCE = 1024
 
 def count(mask: Array) -> Array:
     """The number of true entries of a vector."""
-    # Sums of float32 vectorise best on a CPU, and are exact up to 2**24.
-    dtype = jnp.float32 if mask.size <= 2**24 else jnp.int32
-    return jnp.sum(mask, dtype=dtype).astype(jnp.int32)
+    if mask.size > 2**24:
+        return jnp.sum(mask, dtype=jnp.int32)
+    # A CPU is twice as quick at this product as at a sum, and up to that size it is exact.
+    ones = jnp.ones(mask.size, jnp.float32)
+    return matmul(mask.ravel().astype(jnp.float32), ones).astype(jnp.int32)
 
 
 def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:

@@ -1,19 +1,26 @@
 """OMP from nothing, with a factor that grows by one row for each column."""
 
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loop import Progress
+from .._core.loop import Loop, Progress
 from .._core.problem import Problem
 from .._core.structure import Groups, NonNegative
 from .._linalg.columns import Columns, along_rows
+from .._linalg.scaling import column_norms, lazily_stored
 from .._linalg.threshold import first_largest
-from .._support.control import anywhere, scan_while
+from .._support.batching import run_if
+from .._support.control import anywhere, scan_while, when_cheap
 from .._support.indexing import take
 from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
 from ..operators._base import Operator
+from ..operators._stored import Dense
+
+_FUSED = 16
+"""Rows of the Gram matrix that are summed in one pass. More take long to compile."""
 
 
 class Dictionary(NamedTuple):
@@ -22,8 +29,32 @@ class Dictionary(NamedTuple):
     A: Operator
     scale: Array
     """The reciprocal column norms. Those of a large operator are estimates."""
+    gram: Array | None = None
+    """With it, Aᴴr = Aᴴy − Σ xᵢGᵢ needs no product (Rubinstein, Zibulevsky and Elad)."""
 
-    def columns(self, indices: Array) -> Columns:
+    @staticmethod
+    def of(problem: Problem, signals: int) -> "Dictionary":
+        A, (m, n), dtype = lax.stop_gradient(problem.A), problem.A.shape, problem.y.dtype
+        A, width = A if isinstance(A, Dense) else lazily_stored(A, dtype), problem.width()
+        scale, steps = divide(1, column_norms(A, dtype, problem.key)), signals * width
+        if not isinstance(A, Dense) or steps * width < n:  # each step gathers A_S
+            return Dictionary(A, scale)
+        A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
+        # G costs N products to form, and pays if reading K rows of it is quicker than a product.
+        if steps * problem.channels < 2 * n or 4 * width > m or n > 8 * m + 2048:
+            return Dictionary(A, scale)
+        unit = lax.optimization_barrier((A.matrix * scale).T)
+        return Dictionary(A, scale, matmul(unit, unit.conj().T))
+
+    def combine(self, indices: Array, x: Array) -> Array:
+        """Return A_S x, for unit columns."""
+        return self._columns(indices).forward(x * take(self.scale, indices))
+
+    def correlate(self, indices: Array, r: Array) -> Array:
+        """Return A_Sᴴr, for unit columns."""
+        return self._columns(indices).adjoint(r) * take(self.scale, indices)
+
+    def _columns(self, indices: Array) -> Columns:
         return Columns.at(self.A, indices, indices < len(self.scale))
 
 
@@ -35,7 +66,7 @@ class _Fit(NamedTuple):
     x: Array
     factor: Array
     """Each row combines the slots' columns into one of an orthonormal basis."""
-    residual: Array
+    misfit: Array
     growth: Array
     """About the size of the terms that make up the fit, by which rounding goes."""
     filled: Array
@@ -47,105 +78,156 @@ class _Fit(NamedTuple):
     """Whether it met a column too near the span of the others for inner products to resolve."""
 
 
-def pursue(problem: Problem, bound: Array | None, limit: int) -> tuple[Progress, Array]:
+def pursue(problem: Problem, bound: Array | None, loop: Loop) -> tuple[Progress, Array]:
     """Return one signal's run, with x in slots, and whether the factor failed it."""
-    dictionary, structure, n, width = (
+    (m, n), most, size = problem.A.shape, problem.width(), norm(problem.y)
+    none, x, one, zero = jnp.zeros(0, jnp.int32), problem.y[..., :0], problem.real(1), jnp.int32(0)
+    ends, no = jnp.bool_(bound is not None and size <= bound), jnp.bool_(False)
+    fit = _Fit(none, x, x.reshape(0, 0), one, one, zero, jnp.int32(ends), zero, ends, no)
+
+    # Under a bound most signals need few columns, so the slots double as they fill.
+    doubles = bound is not None and not isinstance(problem.structure, Groups)
+    for width in (
+        *[2**i for i in range(2, most.bit_length()) if doubles and 2**i < most][-4:],
+        most,
+    ):
+        needed = loop.valid & ~fit.complete & (fit.steps < loop.limit)
+        run, wider = (
+            partial(_fill, problem, bound, loop.limit, width, fit),
+            _widened(problem, fit, width),
+        )
+        fit = run_if(
+            needed, run, wider, matrix=problem.A.common, workspace=problem.channels * max(m, n) // 2
+        )
+
+    x = fit.x * take(problem.shared.scale, fit.indices) * size
+    residual = jnp.where(all_finite(x), size * sqrt(fit.misfit), jnp.nan)
+    found = Progress(
+        x, fit.complete, no, fit.steps, fit.taken, residual=residual, indices=fit.indices
+    )
+    return found, fit.doubtful
+
+
+def _widened(problem: Problem, old: _Fit, width: int, running: bool = False) -> _Fit:
+    """A factor is k² numbers for each signal, so none is kept after the last round."""
+    more, keeps_factor = (0, width - len(old.indices)), running or width < problem.width()
+    return old._replace(
+        indices=jnp.pad(old.indices, more, constant_values=problem.A.shape[1]),
+        x=jnp.pad(old.x, [(0, 0)] * (old.x.ndim - 1) + [more]),
+        factor=jnp.pad(old.factor, more) if keeps_factor else old.factor[:0, :0],
+    )
+
+
+def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: _Fit) -> _Fit:
+    """Take columns until the slots are full or the signal is complete."""
+    dictionary, structure, n, size = (
         problem.shared,
         problem.structure,
         problem.A.shape[1],
-        problem.width(),
+        norm(problem.y),
     )
-    size, zero, no = norm(problem.y), jnp.int32(0), jnp.bool_(False)
     y, rounding, members = divide(problem.y, size), epsilon(size.dtype), structure.members(n)
-    ends = no if bound is None else size <= bound
-    x, factor = jnp.zeros((*y.shape[:-1], width), y.dtype), jnp.zeros((width, width), y.dtype)
-    first = _Fit(
-        jnp.full(width, n, jnp.int32),
-        x,
-        factor,
-        y,
-        problem.real(1),
-        zero,
-        jnp.int32(ends),
-        zero,
-        ends,
-        no,
-    )
 
-    def updated(fit: _Fit) -> _Fit:
-        x = fit.x * take(dictionary.scale, fit.indices)
-        return fit._replace(residual=y - dictionary.columns(fit.indices).forward(x))
+    def residual(fit: _Fit) -> Array:
+        return y - dictionary.combine(fit.indices, fit.x)
+
+    def correlations(r: Array) -> Array:
+        return along_rows(problem.A.rmatvec, r).astype(y.dtype) * dictionary.scale
 
     def is_going(fit: _Fit) -> Array:
-        return ~fit.complete & (fit.steps < limit)
+        return ~fit.complete & (fit.filled < width) & (fit.steps < limit)
+
+    with_y = None if dictionary.gram is None else correlations(y)
 
     def step(going: Array, old: _Fit) -> tuple[tuple[Array, _Fit], None]:
-        match = along_rows(problem.A.rmatvec, old.residual).astype(y.dtype) * dictionary.scale
+        match = (
+            correlations(residual(old))
+            if with_y is None
+            else _less_rows(with_y, dictionary.gram, old)
+        )
         best, top = first_largest(structure.scores(match))
         if not isinstance(structure, Groups):
             match = take(match, best, -1)
             useful = going & (top > 0) & (energy(match) > (4 * rounding * old.growth) ** 2)
-            new = _added(problem, old, best, useful)
+            new = _added(problem, old, best, match, useful)
         else:
             columns = take(members, best, 1)
             largest = jnp.max(jnp.where(columns < n, jnp.abs(take(match, columns)), 0))
             useful = going & (largest > 4 * rounding * old.growth)
 
             def add(fit: _Fit, column: Array) -> tuple[_Fit, None]:
+                match = dictionary.correlate(column[None], residual(fit))[0]
                 is_real = (column < n) & (take(dictionary.scale, column) > 0)
-                return updated(_added(problem, fit, column, useful & is_real)), None
+                return _added(problem, fit, column, match, useful & is_real), None
 
             new = lax.scan(add, old, columns)[0]
         adds = new.filled > old.filled
-        new = updated(_without_negatives(new, n) if isinstance(structure, NonNegative) else new)
+        new = _without_negatives(new, n) if isinstance(structure, NonNegative) else new
         units = old.taken + 1 if isinstance(structure, Groups) else new.filled
         ends = ~adds | new.doubtful | (units >= problem.budget)
-        if bound is not None:
-            ends |= energy(new.residual) <= divide(bound, size) ** 2
-        new = new._replace(
-            complete=jnp.where(going, ends, old.complete),
-            steps=old.steps + going,
-            taken=old.taken + adds,
-        )
+        if bound is not None:  # the misfit is a running difference, so near the bound it is redone
+            enough = divide(bound, size) ** 2
+            close = going & ~ends & (jnp.abs(new.misfit - enough) < 2 * rounding * new.growth**2)
+            ends |= when_cheap(close, lambda: energy(residual(new)), new.misfit) <= enough
+        complete, steps = jnp.where(going, ends, old.complete), old.steps + going
+        new = new._replace(complete=complete, steps=steps, taken=old.taken + adds)
         return (is_going(new), new), None
 
     # Dropped columns need more steps. A signal that needs still more may be cycling.
-    most = min(problem.k * (2 if isinstance(structure, NonNegative) else 1), limit)
+    most = min(width * (2 if isinstance(structure, NonNegative) else 1), limit)
+    first = _widened(problem, first, width, running=True)
     # A finished signal's step changes nothing, and each test for the end copies the state.
     last = scan_while(step, is_going(first), first, most, cpu_stride=4)[0]
-    # One step of refinement wins back the digits that inner products lost.
-    scale = take(dictionary.scale, last.indices)
-    slope = dictionary.columns(last.indices).adjoint(last.residual) * scale
-    change = matmul(matmul(slope, last.factor.conj().T), last.factor)
-    last = updated(last._replace(x=structure.project(last.x + change)))
-    x = last.x * scale * size
-    residual = jnp.where(all_finite(x), size * sqrt(energy(last.residual)), jnp.nan)
-    found = Progress(
-        x, last.complete, no, last.steps, last.taken, residual=residual, indices=last.indices
+    last = last._replace(
+        doubtful=last.doubtful | is_going(last), complete=last.complete | is_going(last)
     )
-    return found, last.doubtful | is_going(last)
+    # One step of refinement wins back the digits that inner products lost.
+    slope = matmul(dictionary.correlate(last.indices, residual(last)), last.factor.conj().T)
+    last = last._replace(x=structure.project(last.x + matmul(slope, last.factor)))
+    return _widened(problem, last._replace(misfit=energy(residual(last))), width)
 
 
-def _added(problem: Problem, old: _Fit, column: Array, wanted: Array) -> _Fit:
-    """Return the fit with one more column, by Gram and Schmidt. Its residual is out of date."""
+def _less_rows(correlations: Array, gram: Array, fit: _Fit) -> Array:
+    """Subtract Σ xᵢGᵢ. The sum is written out, so that it compiles into one pass."""
+    count = -(-len(fit.indices) // _FUSED)
+    size = -(-len(fit.indices) // count)
+    x, indices = (jnp.concatenate([v, 0 * v[..., :count]], axis=-1) for v in (fit.x, fit.indices))
+
+    def one_pass(number: Array | int, left: Array) -> Array:
+        values, rows = (lax.dynamic_slice_in_dim(v, number * size, size, -1) for v in (x, indices))
+        return left - reduce(
+            jnp.add, (values[..., i, None] * take(gram, rows[i]) for i in range(size))
+        )
+
+    def unless_empty(number: Array, left: Array) -> Array:
+        used = jnp.any((fit.indices < len(gram)) & (jnp.arange(len(fit.indices)) >= number * size))
+        return when_cheap(used, partial(one_pass, number, left), left)
+
+    first = one_pass(0, correlations)
+    return first if count == 1 else lax.fori_loop(1, count, unless_empty, first)
+
+
+def _added(problem: Problem, old: _Fit, column: Array, match: Array, wanted: Array) -> _Fit:
+    """Add a column whose inner product with the residual is `match`, by Gram and Schmidt."""
     dictionary, n, width = problem.shared, problem.A.shape[1], len(old.indices)
     place = (
         jnp.argmax(old.indices == n) if isinstance(problem.structure, NonNegative) else old.filled
     )
-    atom = dictionary.columns(column[None]).forward(
-        take(dictionary.scale, column)[None].astype(old.x.dtype)
-    )
-    inner = dictionary.columns(old.indices).adjoint(atom) * take(dictionary.scale, old.indices)
+    if dictionary.gram is None:
+        atom = dictionary.combine(column[None], jnp.ones(1, old.x.dtype))
+        inner, length = dictionary.correlate(old.indices, atom), energy(atom)
+    else:
+        inner, length = take(dictionary.gram.ravel(), column * n + old.indices), 1
     along = matmul(old.factor.conj(), inner)
-    novelty = energy(atom) - energy(along)
-    adds = wanted & (novelty > epsilon(along.dtype) ** 0.5 * energy(atom))
+    novelty = length - matmul(along.conj(), along).real
+    adds = wanted & (novelty > epsilon(along.dtype) ** 0.5 * length)
     weight, here = jnp.where(adds, lax.rsqrt(novelty), 0), adds & (jnp.arange(width) == place)
-    row = (here - matmul(along, old.factor)) * weight
-    gain = jnp.sum(atom.conj() * old.residual, axis=-1) * weight
+    row, gain = (here - matmul(along, old.factor)) * weight, match * weight
     return old._replace(
         indices=jnp.where(here, column, old.indices),
         x=old.x + gain[..., None] * row,
         factor=jnp.where(here[:, None], row, old.factor),
+        misfit=old.misfit - energy(gain),
         growth=old.growth + sqrt(energy(gain)) * weight,
         filled=old.filled + adds,
         doubtful=old.doubtful | (wanted & ~adds),
@@ -170,6 +252,7 @@ def _without_negatives(fit: _Fit, n: int) -> _Fit:
             indices=jnp.where(here, n, old.indices),
             x=jnp.where(here, 0, old.x - divide(loss, length) * matmul(column, old.factor)),
             factor=jnp.where(here | here[:, None], 0, factor),
+            misfit=old.misfit + loss**2,
             filled=old.filled - jnp.any(here),
         )
         return new, jnp.where(jnp.any(doomed & ~here), doomed & ~here, new.x < 0)

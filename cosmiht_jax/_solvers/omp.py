@@ -1,5 +1,6 @@
 """Orthogonal matching pursuit."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 from .._core.loop import Loop, Progress
 from .._core.problem import Problem, column_mask
 from .._core.solver import Method, is_built_in
-from .._linalg.scaling import column_norms, lazily_stored
+from .._linalg.scaling import column_norms
 from .._linalg.threshold import count, positions
 from .._support.batching import run_if
 from .._support.indexing import scatter
@@ -72,20 +73,22 @@ class OMP(Method):
         return state.complete & (tolerance >= 0)
 
     def share_work(self, problem: Problem, signals: int) -> Dictionary | None:
-        A, dtype, width = lax.stop_gradient(problem.A), problem.y.dtype, problem.width()
-        if not (is_built_in(self) and (isinstance(A.common, Dense) or width <= _WIDEST)):
-            return None
-        A = A if isinstance(A, Dense) else lazily_stored(A, dtype)
-        if isinstance(A, Dense) and signals * width**2 > A.shape[1]:  # each step gathers A_S
-            A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
-        return Dictionary(A, divide(1, column_norms(A, dtype, problem.key)))
+        fits = isinstance(problem.A.common, Dense) or problem.width() <= _WIDEST
+        return Dictionary.of(problem, signals) if fits and is_built_in(self) else None
+
+    def workspace_size(self, problem: Problem) -> int:
+        return 0  # it grows from round to round, so each round gives its own
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
         if not isinstance(problem.shared, Dictionary) or x0 is not None or loop.watches:
-            return super().run_loop(problem, x0, key, loop)
+            run, size = (
+                partial(super().run_loop, problem, x0, key, loop),
+                super().workspace_size(problem),
+            )
+            return run_if(True, run, matrix=problem.A.common, workspace=size)
         solver, problem = lax.stop_gradient((self, problem))
         bound = None if solver.max_residual is None else problem.real(solver.max_residual)
-        found, doubtful = pursue(problem, bound, loop.limit)
+        found, doubtful = pursue(problem, bound, loop)
 
         def by_refits() -> Progress:
             progress = Method.run_loop(solver, problem, None, key, loop)

@@ -45,7 +45,7 @@ def run_if(
     run, (fallback, layout) = jax.jit(opened(traced)), jax.tree.flatten(otherwise)
     always = needed is True
     # A chunk reads the whole matrix for each product, so a large matrix needs a large chunk.
-    room = max(_CHUNK, sum(leaf.size for leaf in jax.tree.leaves(matrix)) // 4)
+    room = max(_CHUNK, sum(leaf.size for leaf in jax.tree.leaves(matrix)) // 2)
 
     def single(needed: Array, inputs: list[Array], fallback: list[Array], _: object = None) -> Any:
         return run(inputs) if always else when(needed, partial(run, inputs), fallback)

@@ -5,8 +5,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.experimental
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+enable_x64: Any = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+"""JAX 0.7 has it under the second name."""
 
 _USUAL = {
     "jax_numpy_dtype_promotion": ("standard",),

@@ -1,7 +1,8 @@
 """Arithmetic that stays finite, in value and in derivative, at zero and at extreme scales."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,31 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .modes import in_usual_modes
 
+T = TypeVar("T")
 
-def matmul(a: Array, b: Any) -> Array:
-    """`a @ b` at full precision: accelerators otherwise round the factors."""
+
+def matmul(a: Any, b: Any, transposed: bool = False) -> Array:
+    """`a @ b`, or `a @ b.T`, at full precision: accelerators otherwise round the factors."""
     # Promoting a real matrix to complex would copy it and double the work.
     if jnp.iscomplexobj(b) and not jnp.iscomplexobj(a):
-        return lax.complex(matmul(a, b.real), matmul(a, b.imag))
+        return lax.complex(matmul(a, b.real, transposed), matmul(a, b.imag, transposed))
     if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):
-        return lax.complex(matmul(a.real, b), matmul(a.imag, b))
+        return lax.complex(matmul(a.real, b, transposed), matmul(a.imag, b, transposed))
+    if transposed:
+        return jnp.tensordot(a, b, (-1, -1), precision=lax.Precision.HIGHEST)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def at_full_precision(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """For a factorisation of JAX's. The products in its derivative are only traced later."""
+
+    def precisely(call: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return call(*arguments)
+
+    wrapped = jax.custom_jvp(lambda matrix: precisely(function, matrix))
+    wrapped.defjvp(partial(precisely, jax.jvp, function))
+    return wrapped
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:

@@ -4,6 +4,7 @@ import os
 import tokenize
 import zipfile
 import zlib
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,13 +34,11 @@ def save(solver: LearnedSolver, path: str | os.PathLike[str]) -> None:
     """Write `solver` to exactly `path`. If that fails, a file already there is unchanged."""
     if not isinstance(solver, LearnedSolver):
         raise TypeError("Call save(solver, path), with a solver from cj.learn.fit.")
-    arrays = {name: np.asarray(values) for name, values in solver.parameters._asdict().items()}
+    arrays: Any = {n: np.asarray(values) for n, values in solver.parameters._asdict().items()}
     if not _is_sound(list(arrays.values())):
         raise ValueError("Only one solver with finite parameters can be saved. Train it again.")
     with atomic_write(path) as file:
-        np.savez(
-            file, allow_pickle=False, format_version=FORMAT_VERSION, shape=solver.shape, **arrays
-        )
+        np.savez(file, format_version=FORMAT_VERSION, shape=solver.shape, **arrays)
 
 
 @in_usual_modes

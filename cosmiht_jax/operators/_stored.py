@@ -27,9 +27,10 @@ class Dense(Operator):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def matvec(self, x: Array) -> Array:
-        y = matmul(self.matrix, x)
+        if self.matrix.size <= _BEYOND_CACHE:  # a batch then comes out in rows, as it went in
+            return matmul(x, self.matrix, transposed=True)
         # Under `vmap` the compiler would swap the factors, and then repack a large A each time.
-        return lax.optimization_barrier(y) if self.matrix.size > _BEYOND_CACHE else y
+        return lax.optimization_barrier(matmul(self.matrix, x))
 
     def rmatvec(self, r: Array) -> Array:
         if self.transposed is not None and self.matrix.size > _BEYOND_CACHE:

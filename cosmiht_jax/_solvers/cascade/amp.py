@@ -36,6 +36,8 @@ class AMP(Staged):
     True
     """
 
+    trims = False  # the columns that it expects have no such fits
+
     def uses_noise(self, problem: Problem) -> bool:
         return False
 

@@ -41,6 +41,8 @@ class Staged(Method):
     """A solver that `scheduler.run_stages` runs."""
 
     is_cascade, can_stall = True, False
+    trims = True
+    """Whether an answer with very large coefficients goes through backward elimination."""
 
     def list_stages(self, problem: Problem) -> list[Stage]:
         raise NotImplementedError
@@ -91,7 +93,9 @@ class Staged(Method):
             due = (state.stage_index <= index) & loop.running(state.cascade.progress)
             due &= (state.steps > 0) | scheduler.is_due(stage, known, state.cascade)
             state = when(due, partial(_step, index, stage, known, loop, state), state)
-        if posed.has_k:  # a step that no stage took is the last, and trims the answer
+        if (
+            posed.has_k and self.trims
+        ):  # a step that no stage took is the last, and trims the answer
             known, cascade = replace(posed, shared=state.matrix_infos[-1]), state.cascade
             is_last = loop.running(cascade.progress) & cascade.best.unstable
             trim = partial(scheduler.trimmed, known, loop, cascade)

@@ -17,6 +17,8 @@ _SHARE = 0.75
 """Of the independent rows. No method finds more nonzeros, and as many as rows would fit any y."""
 _TAIL = 1e-6
 """The share of x's energy that may be left over. Pictures and noisy data leave more."""
+_PLAIN_STEPS = 60
+"""On a hundred random columns, conjugate gradients need about 40 steps for single precision."""
 
 
 def rounding_in_a_fit(like: Array) -> float:
@@ -36,16 +38,26 @@ def fit_size(problem: NormalisedProblem, width: int) -> int:
 
 
 def least_squares(
-    problem: NormalisedProblem, support: Array, width: int, z: Array, limit: int | None = None
+    problem: NormalisedProblem, z: Array, factored: bool
 ) -> tuple[Array, Array, Array]:
-    """Return the fit on `support`, its residual, and whether the solve converged. z is near it."""
+    """Return the fit on z's k largest units, its residual, and whether the solve converged.
+
+    Unless it is `factored`, conjugate gradients start from z, and expect nearly orthogonal columns.
+    """
+    z = problem.strongest(z)
 
     def method(columns: Columns) -> Fit:
-        equations = NormalEquations.of(columns, z.dtype, problem.scale)
-        start = columns.gather(z * problem.scale) if equations.factor is None or limit else None
-        return equations.fit(problem.y, start, limit=limit)
+        start = columns.gather(z * problem.scale)
+        if columns.block is None:
+            return NormalEquations.of(columns, z.dtype, problem.scale).fit(problem.y, start)
+        if factored:
+            return NormalEquations.of(columns, z.dtype, problem.scale).fit(problem.y)
+        if problem.scale.dtype == jnp.float64:  # a rough factor saves most of the many steps
+            return NormalEquations.of(columns, jnp.float32, problem.scale).fit(problem.y, limit=8)
+        equations = NormalEquations(columns, columns.gather(problem.scale), None)
+        return equations.fit(problem.y, start, limit=_PLAIN_STEPS)
 
-    x, r, converged = problem.unscaled.fit(support, width, method)
+    x, r, converged = problem.unscaled.fit(column_mask(z), problem.width(), method)
     return divide(x, problem.scale), r, converged
 
 
@@ -73,9 +85,14 @@ def exact_fit(problem: NormalisedProblem, x: Array) -> tuple[Array, Array, Array
     def above(z: Array, level: Array | float) -> Array:
         return structure.spread(structure.pool(abs2(structure.project(z))) > level)
 
+    def from_the_mean(columns: Columns) -> Fit:
+        equations = NormalEquations.of(columns, x.dtype, problem.scale)
+        return equations.fit(problem.y, columns.gather(x * problem.scale), limit=100)
+
     def attempt(old: tuple[Array, Array, Array], _: None) -> tuple[Any, None]:
         def fit() -> tuple[Array, Array, Array]:
-            found, r, _ = least_squares(problem, old[2], most_columns(problem), x, limit=100)
+            found, r, _ = problem.unscaled.fit(old[2], most_columns(problem), from_the_mean)
+            found = divide(found, problem.scale)
             match, exact = problem.adjoint(r), is_exact(energy(r))
             # Spare entries of an exact fit are rounding. An inexact one lacks its smallest.
             kept = above(found, rounding_in_a_fit(x) ** 2 * energy(found))

@@ -140,8 +140,8 @@ def _by_least_squares(
     problem: NormalisedProblem, needed: Array, candidate: Candidate, best: Best, examined: bool
 ) -> Best:
     """Fit y on the candidate's support. The lower misfit wins, if it is no effect of searching."""
-    (m, n), structure, z = problem.A.shape, problem.structure, problem.strongest(candidate.x)
-    fit = partial(least_squares, problem, column_mask(z), problem.width(), z)
+    (m, n), structure = problem.A.shape, problem.structure
+    fit = partial(least_squares, problem, candidate.x, factored=examined)
     size, matrix = fit_size(problem, problem.width()), problem.operator.common
     x, r, fitted = run_if(needed, fit, matrix=matrix, workspace=size)
     misfit, rounding = energy(r), epsilon(r.dtype)
@@ -164,7 +164,8 @@ def _by_least_squares(
     # A fit that has not converged can gain by drifting along dependent columns.
     score = jnp.where(exact, -jnp.inf, jnp.log(misfit) + ~fitted)
     easy, trusted = verified & trusted & (not examined), trusted & examined
-    margin = (problem.real(best.trusted) - trusted) * _price_of_swaps(problem, x, best.x)
+    margin = problem.real(best.trusted) - trusted
+    margin *= _price_of_swaps(problem, x, best.x) if examined else 0
     new = Best(
         x * problem.scale,
         score,

@@ -19,7 +19,7 @@ from ..._core.result import Posterior
 from ..._linalg.matrix_info import is_worth_storing
 from ..._linalg.ridge import ridge_solve
 from ..._linalg.scaling import column_norms, is_small
-from ..._support.numerics import abs2, divide, energy, matmul, norm, sqrt
+from ..._support.numerics import abs2, at_full_precision, divide, energy, matmul, norm, sqrt
 from ...operators._algebra import Product
 from ...operators._diagonal import Scaling
 from ...operators._stored import Dense
@@ -135,8 +135,8 @@ def _exact(A: Array, variances: Array, noise: Array) -> _Gaussian:
     """By QR on the shorter side, since a Gram matrix would square the condition number."""
     (m, n), gain = A.shape, sqrt(variances / noise)
     top = A * gain if m > n else (A * gain).conj().T
-    with jax.default_matmul_precision("highest"):
-        Q = jnp.linalg.qr(jnp.concatenate([top, jnp.eye(min(m, n), dtype=A.dtype)]))[0]
+    stacked = jnp.concatenate([top, jnp.eye(min(m, n), dtype=A.dtype)])
+    Q = at_full_precision(jnp.linalg.qr)(stacked)[0]
     columns, rows = (Q[m:], Q[:m]) if m > n else (Q[:n], Q[n:])
     share = jnp.sum(abs2(columns), axis=1)
     shares = (1 - share, share) if m > n else (share, 1 - share)

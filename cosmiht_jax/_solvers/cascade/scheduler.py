@@ -58,20 +58,18 @@ def run_stages(
 ) -> CascadeState:
     """Run each stage that a signal still needs. `problem.shared` is the `MatrixInfo`."""
     for index, stage in enumerate(stages):
-        if not _may_hold(state.searching):
+        if not may_hold(state.searching):
             break
         if lacks_information(stage, problem):
             rest = _compiled_rest if is_traced(problem.A) else _rest
             return rest(stages[index:], problem, loop, state)
         due = state.searching if stage.applies is None else is_due(stage, problem, state)
-        if _may_hold(due):
+        if may_hold(due):
             state = _run_stage(stage, problem, loop, due, state)
-    return (
-        trimmed(problem, loop, state) if problem.has_k and _may_hold(state.best.unstable) else state
-    )
+    return state
 
 
-def _may_hold(flag: Array) -> bool:
+def may_hold(flag: Array) -> bool:
     """Whether `flag` holds for a member of the batch, or cannot be read."""
     flag = anywhere(flag) if is_traced(flag) else flag
     return is_traced(flag) or bool(flag)

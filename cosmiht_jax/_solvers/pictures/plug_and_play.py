@@ -158,7 +158,8 @@ class PlugAndPlay(PictureMethod):
     def _denoise(self, x: Array, level: Array, unit: Array) -> Array:
         if self.denoiser is None:
             return self.as_flat(shrink_cosines(self.as_picture(x), level))
-        found = jnp.asarray(self.denoiser((x * unit).reshape(self.shape), level * unit))
+        with jax.default_matmul_precision("highest"):
+            found = jnp.asarray(self.denoiser((x * unit).reshape(self.shape), level * unit))
         if found.shape != self.shape or jnp.iscomplexobj(found) > jnp.iscomplexobj(x):
             raise TypeError(
                 f"denoiser got {x.dtype} of shape {self.shape}, and gave {found.dtype} of shape "
