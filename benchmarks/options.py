@@ -200,6 +200,5 @@ if __name__ == "__main__":
         total += verdicts
         jax.clear_caches()
     failed = total["wrong"] + total["no fit"]
-    print(
-        f"\n{dict(total)}: {failed / (failed + total['recovered'] + total['not converged']):.2%} failed"
-    )
+    judged = total.total() - total["lost by both"]
+    print(f"\n{dict(total)}: {failed / judged:.2%} failed")

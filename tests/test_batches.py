@@ -1,4 +1,4 @@
-"""A batch runs in chunks, and a matrix for each trial one at a time. The answers must not show it."""
+"""A batch runs in chunks, and trials one at a time. The answers must not show it."""
 
 from functools import partial
 from itertools import islice

@@ -9,8 +9,8 @@ import jax.experimental
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-enable_x64: Any = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-"""JAX 0.7 has it under the second name."""
+enable_x64: Any = vars(jax if "enable_x64" in vars(jax) else jax.experimental)["enable_x64"]
+"""JAX 0.7 has it in the second place."""
 
 _USUAL = {
     "jax_numpy_dtype_promotion": ("standard",),
