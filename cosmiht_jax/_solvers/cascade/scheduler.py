@@ -134,7 +134,8 @@ def stage_state(stage: Any, problem: NormalisedProblem, state: CascadeState) -> 
     if stage.start == Start.WARM and state.x0 is not None:
         x0 = normalise_warm_start(problem, state.x0)
     elif stage.start == Start.BEST:
-        x0 = problem.normalise(state.best.x * problem.y_norm)
+        # Columns that cancel explain y only together, so no single swap could replace one.
+        x0 = problem.normalise(jnp.where(state.best.unstable, 0, state.best.x * problem.y_norm))
     return stage.init(problem, x0, as_key(problem.key))
 
 
