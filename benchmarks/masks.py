@@ -31,18 +31,17 @@ DECODERS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", help=", ".join(DECODERS))
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    options, peer = parser.parse_args(), None
     print(hardware())
-    header("through", "mask", "largest gradient over the median", "compiling", "scratch", "a step")
-    X, peer = layers.crops(np.random.default_rng(options.seed), 432), None
+    header("through", "mask, dB", "largest gradient over the median", "compiling", "scratch")
+    crops = [layers.crops(np.random.default_rng(seed), 432) for seed in options.seeds]
     for name in ("FISTA", *(options.solvers or DECODERS)):
         slope = jax.jit(jax.grad(partial(layers.mask_loss, DECODERS.get(name, layers.fista))))
         start = time.perf_counter()
-        slope = slope.lower(jnp.zeros(1024), X[:4], jax.random.key(0)).compile()
-        compiled, (snr, norms) = time.perf_counter(), layers.learn_a_mask(slope, X)
-        size = slope.memory_analysis().temp_size_in_bytes
-        costs = np.array([compiled - start, size, time.perf_counter() - compiled])
-        peer = costs if peer is None else peer
-        spike = norms.max() / np.median(norms)
-        row(name, f"{snr:.1f} dB", f"{spike:.0f}", *(f"{cost:.1f}" for cost in costs / peer))
+        slope = slope.lower(jnp.zeros(1024), crops[0][:4], jax.random.key(0)).compile()
+        costs = np.array([time.perf_counter() - start, slope.memory_analysis().temp_size_in_bytes])
+        runs, peer = [layers.learn_a_mask(slope, X) for X in crops], costs if peer is None else peer
+        snrs = ", ".join(f"{snr:.1f}" for snr, _ in runs)
+        spikes = ", ".join(f"{norms.max() / np.median(norms):.0f}" for _, norms in runs)
+        row(name, snrs, spikes, *(f"{cost:.1f}" for cost in costs / peer))
