@@ -16,7 +16,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from cosmiht_jax._io.grid import Grid
 from cosmiht_jax._io.meaning import interpret
 from cosmiht_jax._io.reading import read
-from cosmiht_jax._io.source import FileError, Hints, Source
+from cosmiht_jax._io.source import FileError, Source
 
 TABLE = np.array([[1.5, -0.25, 3.125], [4.5, 0.5, -6.75], [0.125, 1200.5, 2.5]])
 CLEAN = "1.5,-0.25,3.125\n4.5,0.5,-6.75\n0.125,1200.5,2.5\n"
@@ -24,10 +24,8 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def load(path, name="", **hints):
-    array, column, _ = read(Source.parse(f"{path}{name}", "A", 2**30), Hints(**hints))
-    array = (
-        interpret(array, column, Hints(**hints), {}).values if isinstance(array, Grid) else array
-    )
+    source, array, _ = read(Source.parse(f"{path}{name}", "A", 2**30)._replace(**hints))
+    array = interpret(array, source, {}).values if isinstance(array, Grid) else array
     return array.toarray() if scipy.sparse.issparse(array) else array
 
 
@@ -231,7 +229,7 @@ def test_a_huge_header_is_refused(tmp_path):
     sizes = (np.array(shape, "<i4").tobytes() for shape in ([2, 3], [10**6, 10**6]))
     old.write_bytes(old.read_bytes().replace(*sizes))
     for path in tmp_path.iterdir():
-        with pytest.raises(FileError, match="--max-gib"):
+        with pytest.raises(FileError, match="damaged" if path == old else "--max-gib"):
             load(path)
 
 

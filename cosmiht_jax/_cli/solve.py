@@ -14,7 +14,7 @@ import cosmiht_jax as cj
 
 from .._io.names import split_names
 from .._io.pairing import read_pair
-from .._io.source import Hints, Source
+from .._io.source import Source
 from .._io.writing import check_output, print_nonzeros, write
 from .cache import keeping_programs
 from .figures import check_picture, new_figure, save_figure
@@ -71,6 +71,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep", help="take these as data, though they look like an id or a time", **names)
     add("--names", action="store_true", help="give each column's name beside its entry of x")
     add = parser.add_argument_group("for tables that can be read two ways").add_argument
+    add(
+        "--encoding",
+        type=_encoding,
+        metavar="NAME",
+        help="such as cp1251 or shift_jis (default: UTF-8, UTF-16 or cp1252, whichever fits)",
+    )
     add("--decimal", choices=("point", "comma"))
     add("--header", choices=("yes", "no"), help="whether a first row of numbers is a header")
     add("--row-labels", choices=("yes", "no"), help="whether a first column is labels")
@@ -89,6 +95,15 @@ def _count(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        cure = "Use one of Python's names, such as cp1251 or shift_jis"
+        raise argparse.ArgumentTypeError(f"{name!r} is no text encoding. {cure}") from None
+    return name
+
+
 def run(options: argparse.Namespace) -> int:
     with keeping_programs(not options.no_cache):
         return _run(options)
@@ -96,13 +111,9 @@ def run(options: argparse.Namespace) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     solver = _solver(options)
-    limit = options.max_gib * 2**30
-    sources = [Source.parse(options.A, "A", limit), Source.parse(options.Y, "y", limit)]
-    third = options.weights and Source.parse(options.weights, "weights", limit)
-    _check_outputs(options, [source.path for source in (*sources, third) if source])
-    A, y, in_columns, names, weights = read_pair(
-        sources[0], sources[1], _hints(options), _say, third or None
-    )
+    sources = _sources(options)
+    _check_outputs(options, [source.path for source in sources])
+    A, names, in_columns, y, weights = read_pair(sources, _say)
     if options.names and names is None:
         raise ValueError(
             f"The columns of {options.A} have no names. Add a header, or drop --names."
@@ -152,11 +163,15 @@ def _solved(options: argparse.Namespace, A: Any, y: np.ndarray, solver: Any, wei
     return chosen
 
 
-def _hints(options: argparse.Namespace) -> Hints:
+def _sources(options: argparse.Namespace) -> list[Source]:
     flags = vars(options)
     hints: dict[str, Any] = {name: tuple(flags[name]) for name in ("drop", "keep", "columns")}
     hints |= {name: _ANSWERS[flags[name]] for name in ("decimal", "header", "row_labels", "totals")}
-    return Hints(**hints, by_order=options.match_rows == "order")
+    hints |= {"by_order": options.match_rows == "order", "encoding": options.encoding}
+    files = {"A": options.A, "y": options.Y}
+    files |= {"weights": options.weights} if options.weights else {}
+    limit = options.max_gib * 2**30
+    return [Source.parse(file, role, limit)._replace(**hints) for role, file in files.items()]
 
 
 def _deliver(

@@ -1,86 +1,71 @@
 """Compressed files. They are expanded into a temporary folder, and only up to the size limit."""
 
 import bz2
-import contextlib
 import gzip
 import lzma
 import re
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
-from functools import partial
-from pathlib import Path, PurePosixPath
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
-from .source import FileError, Source, listed
+from .source import Source, listed
 
-_STREAMS = {rb"BZh\d1AY": bz2.BZ2Decompressor, rb"\xfd7zXZ": lzma.LZMADecompressor}
 _PIECE = 2**22
-_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz"}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
-@contextlib.contextmanager
-def expanded(source: Source) -> Iterator[Source]:
-    with contextlib.ExitStack() as stack:
-        for _ in range(2):  # as for .tar.gz
-            if (inner := _inner(source, stack)) is None:
-                break
-            name, pieces = inner
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            source = source._replace(stored=folder / f"file{PurePosixPath(name).suffix}")
-            with source.stored.open("wb") as copy:
-                for piece in pieces:
-                    source.allow_bytes(copy.tell() + len(piece))
-                    copy.write(piece)
-        yield source
-
-
-def _inner(source: Source, stack: contextlib.ExitStack) -> tuple[str, Iterator[bytes]] | None:
-    """The name and bytes of the file inside, if there is one."""
-
-    def pieces(stream: Any) -> Iterator[bytes]:
-        return iter(partial(stack.enter_context(stream).read, _PIECE), b"")
-
-    path = source.stored
-    with path.open("rb") as file:
-        start = file.read(512)
-    name = path.stem if path.suffix.lower() in _SUFFIXES else path.name
+def expanded(source: Source, stack: ExitStack) -> Source:
+    """Return the file inside this one, or else this one. It lasts until `stack` is closed."""
+    path, enter = source.stored, stack.enter_context
+    stream: Any = enter(path.open("rb"))
+    start, decoder = stream.peek(512)[:512], None
+    name = re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", path.name)
     if start.startswith(b"\x1f\x8b"):
-        return name, pieces(gzip.open(path))
-    for magic, decoder in _STREAMS.items():
-        if re.match(magic, start):
-            return name, _all_streams(pieces(path.open("rb")), decoder)
-    if start.startswith(b"PK") and path.suffix.lower() == ".zip":
-        archive = stack.enter_context(zipfile.ZipFile(path))
-        name = _only(source, [info.filename for info in archive.infolist() if not info.is_dir()])
-        source.allow_bytes(archive.getinfo(name).file_size)
-        return name, pieces(archive.open(name))
-    if start[257:262] == b"ustar" and b"\0" in start:
-        tar = stack.enter_context(tarfile.open(path, "r:"))  # noqa: SIM115
-        name = _only(source, [member.name for member in tar if member.isfile()])
-        return name, pieces(tar.extractfile(name))
-    return None
+        stream = enter(gzip.GzipFile(fileobj=stream))
+    elif re.match(rb"BZh\d1AY|\xfd7zXZ", start):
+        decoder = bz2.BZ2Decompressor if start.startswith(b"B") else lzma.LZMADecompressor
+    elif start.startswith(b"PK") and path.suffix.lower() == ".zip":
+        with source.parsing(*_DAMAGE, RuntimeError, UnicodeError):
+            archive = enter(zipfile.ZipFile(stream))
+            name = _only(source, [file.filename for file in archive.filelist if not file.is_dir()])
+            stream = enter(archive.open(name))
+    elif start[257:262] == b"ustar" and b"\0" in start:
+        with source.parsing(*_DAMAGE):
+            tar = enter(tarfile.TarFile(fileobj=stream))
+            name = _only(source, [file.name for file in tar if file.isfile()])
+            stream = tar.extractfile(name)
+    else:
+        return source
+    inner = Path(enter(tempfile.TemporaryDirectory()), f"file{Path(name).suffix}")
+    with inner.open("wb") as copy:
+        for piece in _pieces(source, stream, decoder):
+            source.allow(copy.tell() + len(piece), 1)
+            copy.write(piece)
+    return source._replace(stored=inner)
 
 
-def _all_streams(pieces: Iterator[bytes], decoder: Callable[[], Any]) -> Iterator[bytes]:
-    """Python's readers stop, without a word, at padding or at a later stream that is damaged."""
-    stream = None
-    for data in pieces:
-        while (data := data if stream else data.lstrip(b"\0")) or (
-            stream and not stream.needs_input
-        ):
-            stream = stream or decoder()
-            yield stream.decompress(data, _PIECE)
-            stream, data = (None, stream.unused_data) if stream.eof else (stream, b"")
-    if stream:
-        raise EOFError("it ends inside a stream")
+def _pieces(source: Source, file: Any, decoder: Any) -> Iterator[bytes]:
+    """Yield the bytes. `bz2.open` and `lzma.open` stop silently at padding or a damaged stream."""
+    with source.parsing(*_DAMAGE):
+        while data := file.read(_PIECE):
+            if decoder is None:
+                yield data
+            while decoder and (data := data.lstrip(b"\0")):
+                stream = decoder()
+                while not stream.eof:
+                    if stream.needs_input and not (data := data or file.read(_PIECE)):
+                        raise EOFError("it ends inside a stream")
+                    yield stream.decompress(data, _PIECE)
+                    data = stream.unused_data
 
 
 def _only(source: Source, names: list[str]) -> str:
-    names = [name for name in names if not PurePosixPath(name).name.startswith(".")]
+    names = [name for name in names if not Path(name).name.startswith(".")]
     if len(names) != 1:
-        raise FileError(
-            f"{source.path} holds {listed(names) or 'nothing'}. Unpack it, and pass one."
-        )
+        raise source.error(f"holds {listed(names) or 'nothing'}. Unpack it, and pass one.")
     return names[0]

@@ -1,6 +1,5 @@
 """Excel workbooks. Of a formula, the value that was saved with it is read."""
 
-import contextlib
 import re
 import warnings
 import zipfile
@@ -8,46 +7,36 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._support.checks import import_extra
-from .cells import UNCALCULATED, Misread, Row, normalised, number
+from .cells import UNCALCULATED, Row, normalised, number
 from .grid import Grid
 from .layout import find_layout
 from .names import respelled
-from .source import FileError, Hints, Source, listed
+from .source import Source, listed
 
 _CELL_BYTES = 64
-"""What a cell takes while it is a Python string."""
+"""A cell takes about this much while it is a Python string."""
 
 
-def read_excel(source: Source, hints: Hints) -> tuple[Grid, str | None]:
-    """The sheet that SHEET, COLUMN or SHEET:COLUMN means, and the column."""
-    openpyxl = import_extra("openpyxl", "files")
-    with zipfile.ZipFile(source.stored) as archive:
-        source.allow_bytes(sum(info.file_size for info in archive.infolist()))
-        settings = b"".join(
-            archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")
-        )
-    # A program that cannot calculate asks for that on loading, and may store 0 in the meantime.
-    pending = bool(re.search(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)", settings))
-    with contextlib.ExitStack() as stack, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which are not read
-        books = []
-        for values in (True, False):
-            file = stack.enter_context(source.stored.open("rb"))
-            books.append(openpyxl.load_workbook(file, read_only=True, data_only=values))
-            stack.callback(books[-1].close)
-            for sheet in books[-1].worksheets:
+def read_excel(source: Source) -> tuple[Grid, str]:
+    """Read the sheet that SHEET, COLUMN or SHEET:COLUMN means."""
+    load = import_extra("openpyxl", "files").load_workbook
+    # openpyxl warns of styles and extensions, which are not read.
+    with source.stored.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        with source.parsing(Exception):
+            archive = zipfile.ZipFile(file)
+            source.allow(sum(info.file_size for info in archive.filelist), 1)
+            settings = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
+            values, formulas = (load(file, read_only=True, data_only=v) for v in (True, False))
+            for sheet in values.worksheets + formulas.worksheets:
                 sheet.reset_dimensions()  # many programs declare them wrongly
-        filled = [s.title for s in books[1].worksheets if any(map(_is_filled, s.values))]
+            filled = [s.title for s in formulas.worksheets if any({*r} - {None} for r in s.values)]
+        # A program that cannot calculate asks for that on loading, and may store 0 until then.
+        pending = re.search(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)", b"".join(settings))
         title, column = _choose(source, filled)
-        rows = _rows(source, _saved(books[0][title], books[1][title], pending), hints)
-    layout, body = find_layout(source._replace(name=column), rows, hints)
-    grid = Grid(source, layout, ".", hints, sheet=title)
+        rows = _rows(source, _pairs(source, values[title], formulas[title]), bool(pending))
+    grid, body = find_layout(source._replace(name=column), rows)
     grid.add_rows(body)
-    return grid, column
-
-
-def _is_filled(values: Any) -> bool:
-    return any(value is not None for value in values)
+    return grid, title
 
 
 def _choose(source: Source, titles: list[str]) -> tuple[str, str | None]:
@@ -56,48 +45,45 @@ def _choose(source: Source, titles: list[str]) -> tuple[str, str | None]:
         return title, column or None
     if len(titles) == 1 or (source.role in titles and not source.name):
         return titles[0] if len(titles) == 1 else source.role, source.name
-    raise FileError(
-        f"{source.path} has the sheets: {listed(titles) or 'none with any cells'}. "
+    raise source.error(
+        f"has the sheets: {listed(titles) or 'none with any cells'}. "
         f"Pick one as {source.path}:SHEET, or a column as {source.path}:SHEET:NAME."
     )
 
 
-def _saved(values: Any, formulas: Any, pending: bool) -> Iterator[list[Any]]:
-    """The rows, with a mark where a formula has no value of its own."""
+def _pairs(source: Source, values: Any, formulas: Any) -> Iterator[tuple[Any, Any]]:
+    with source.parsing(Exception):  # openpyxl parses a sheet while its rows are taken
+        yield from zip(values.rows, formulas.rows, strict=True)
+
+
+def _rows(source: Source, sheet: Iterator[tuple[Any, Any]], pending: bool) -> list[Row]:
+    """Return the rows that are filled, with a mark where a formula has no value of its own."""
     bounds = import_extra("openpyxl.utils", "files").range_boundaries
-    spans: list[tuple[int, ...]] = []
-    for line, (cells, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-        row, spans = [cell.value for cell in cells], [span for span in spans if span[3] >= line]
-        for j, cell in enumerate(written):
-            spans += [bounds(cell.value.ref)] if hasattr(cell.value, "ref") else []
-            if cell.data_type == "f" or any(span[0] <= j + 1 <= span[2] for span in spans):
-                empty = row[j] is None and cells[j].data_type != "str"  # which is a calculated ""
-                row[j] = UNCALCULATED if empty or (pending and row[j] == 0) else row[j]
-        yield row
-
-
-def _rows(source: Source, sheet: Iterator[list[Any]], hints: Hints) -> list[Row]:
-    rows, width = [], 0
-    for line, values in enumerate(sheet, 1):
-        if _is_filled(values):
-            cells = [_cell(Row(line, []), j, value, hints) for j, value in enumerate(values)]
-            width = max(width, *(j + 1 for j, cell in enumerate(cells) if cell), 1)
-            rows.append(Row(line, cells[:width]))
+    rows, width, spans = [], 0, []
+    for line, (saved, written) in enumerate(sheet, 1):
+        row = Row(line, [_text(source, line, j, cell.value) for j, cell in enumerate(saved)])
+        spans = [span for span in spans if span[3] >= line]
+        for j, (cell, formula) in enumerate(zip(saved, written, strict=True)):
+            spans += [bounds(formula.value.ref)] if hasattr(formula.value, "ref") else []
+            if formula.data_type == "f" or any(span[0] <= j + 1 <= span[2] for span in spans):
+                empty = cell.value is None and cell.data_type != "str"  # which is a calculated ""
+                if empty or (pending and cell.value == 0):
+                    row.cells[j] = UNCALCULATED
+        if row.width:
+            rows.append(Row(line, row.cells[: (width := max(width, row.width))]))
             source.allow(len(rows) * width, _CELL_BYTES)
-    return [Row(r.line, r.cells + [""] * (width - len(r.cells))) for r in rows if any(r.cells)]
+    return [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
 
 
-def _cell(row: Row, column: int, value: Any, hints: Hints) -> str:
-    """The cell as text, with a decimal point."""
+def _text(source: Source, line: int, column: int, value: Any) -> str:
+    """Return the cell as text, with a decimal point."""
     if not isinstance(value, str):
         return "" if value is None else str(value)
     cell = normalised(value).strip()
     point, comma = number(cell, "."), number(cell, ",")
     if comma is None or comma == point:
         return cell
-    if point is not None and "," in cell and hints.decimal is None:
-        problem = (
-            f"the text {cell!r} could be a fraction or thousands. Pass --decimal point or comma."
-        )
-        raise Misread(row, column, problem)
-    return repr(comma) if point is None or hints.decimal == "," else cell
+    if point is not None and "," in cell and source.decimal is None:
+        problem = f"the text {cell!r} could be a fraction or thousands."
+        raise source.error_at(line, column, f"{problem} Pass --decimal point or comma.")
+    return repr(comma) if point is None or source.decimal == "," else cell

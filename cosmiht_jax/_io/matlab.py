@@ -2,63 +2,45 @@
 
 import contextlib
 import io
-import math
 import zlib
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
+from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat
 
-from .source import Source, Variable
+from .source import Source
 
-NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
-_MATRIX, _COMPRESSED = 14, 15
-
-
-def read_matlab(source: Source) -> Variable:
-    with source.stored.open("rb") as file:
-        listing = {name: rest for name, *rest in _listing(file) if not name.startswith("__")}
-        arrays = {name: rest[:2] for name, rest in listing.items() if rest[1] in NUMERIC_CLASSES}
-
-        def load(name: str) -> Any:
-            if place := listing[name][2]:
-                _check_expansion(source, file, *place)
-            return scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
-
-        if name := source.find(arrays):
-            shape, kind = arrays[name]
-            if kind in ("sparse", "logical"):  # a sparse logical is listed as the latter
-                source.allow_sparse(shape)
-            else:
-                source.allow(math.prod(map(int, shape)))
-            value = load(name)
-        else:
-            structs = [name for name, (_, kind, _) in listing.items() if kind == "struct"]
-            named = [name for name in structs if name == (source.name or "").partition(".")[0]]
-            fields = dict(pair for name in named or structs for pair in _fields(name, load(name)))
-            value = fields[name := source.choose([*arrays, *fields])]
-    if scipy.sparse.issparse(value):
-        return Variable(name, source.sparse(value))
-    source.allow(value.size)
-    return Variable(name, value)
+_HEADERS = 136
+"""In a file of one variable, this many bytes come before the compressed data."""
 
 
-def _listing(file: IO[bytes]) -> Iterator[tuple[Any, ...]]:
-    """Each variable is listed alone, since SciPy's list fails at a string, table or datetime."""
-    if scipy.io.matlab.matfile_version(file)[0] == 0:
-        yield from ((*entry, None) for entry in scipy.io.whosmat(file))
-        return
-    head = file.read(128)
-    while tag := file.read(8):
-        kind, size = np.frombuffer(tag, "<u4" if head.endswith(b"IM") else ">u4").tolist()
-        start, alone = file.tell(), io.BytesIO(head + tag + file.read(min(size, 2**16)))
-        with contextlib.suppress(*[TypeError] * (kind in (_MATRIX, _COMPRESSED))):
-            yield *scipy.io.whosmat(alone)[0], (start, size, kind)
-        file.seek(start + size)
+def read_matlab(source: Source) -> tuple[Any, str]:
+    # `whosmat` would give the sizes, but fails at a string, a table or a datetime.
+    with source.stored.open("rb") as file, source.parsing(Exception):
+        old = matfile_version(file)[0] == 0
+        files = {"": io.BytesIO(file.read())} if old else dict(varmats_from_mat(file))
+    wanted = (source.name or source.role).partition(".")[0]
+    found = dict(_arrays(source, files[wanted])) if wanted in files else {}
+    if (source.name or source.role) not in found:
+        found = dict(pair for file in files.values() for pair in _arrays(source, file))
+    name = source.choose(found)
+    return found[name], name
+
+
+def _arrays(source: Source, file: io.BytesIO) -> Iterator[tuple[str, Any]]:
+    source.allow(file.seek(0, io.SEEK_END), 1)
+    file.seek(_HEADERS)
+    stream, size = zlib.decompressobj(), 0
+    with contextlib.suppress(zlib.error):  # the variable need not be compressed
+        while not stream.eof and (piece := file.read(2**14)):
+            source.allow(size := size + len(stream.decompress(piece)), 1)
+    with source.parsing(Exception):
+        variables = loadmat(file, spmatrix=False)
+    for name, value in variables.items():
+        if not name.startswith("__"):
+            yield from _fields(name, value)
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -68,15 +50,3 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif type(value) is np.ndarray and value.size == 1:  # a subclass is a handle or an object
         for field in value.dtype.names or ():
             yield from _fields(f"{name}.{field}", value[field].item())
-
-
-def _check_expansion(source: Source, file: IO[bytes], start: int, size: int, kind: int) -> None:
-    """The listing gives no size for a struct or a sparse matrix, so their bytes are counted."""
-    file.seek(start)
-    if kind != _COMPRESSED:
-        source.allow_bytes(size)
-        return
-    stream, total = zlib.decompressobj(), 0
-    while not stream.eof and (piece := file.read(2**14)):
-        total += len(stream.decompress(piece))
-        source.allow_bytes(total)

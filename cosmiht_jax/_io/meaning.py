@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Misread, Row
 from .grid import Grid
-from .names import is_index, is_notes, is_summary, is_time, is_unnamed, respelled, split_names
-from .source import FileError, Hints, listed
+from .layout import SAMPLE
+from .names import AXIS, INDEX, NOTES, SUMMARY, UNNAMED, respelled, split_names
+from .source import FileError, Source, listed
 
 _EVEN = 5
 """Fewer rows than this can be evenly spaced, or add up, by chance."""
+_FEATURE = "could be a feature, but holds text. Code it as numbers"
 
 
 class Label(NamedTuple):
     name: str
     values: np.ndarray
     certain: bool
-    """False for a column that is merely not in use."""
+    """This is false for a column that is merely not in use."""
 
 
 class Contents(NamedTuple):
@@ -31,190 +32,159 @@ class Contents(NamedTuple):
     dropped: tuple[str, ...] = ()
 
 
-def interpret(grid: Grid, pick: str | None, hints: Hints, target: dict[str, str]) -> Contents:
-    """The data in the grid, or in the columns that `pick` names. `target` has others' roles."""
-    try:
-        return _Table(grid, hints).contents(pick, target)
-    except Misread as error:
-        raise FileError(f"{grid.source.path}, {error}") from None
+def interpret(grid: Grid, source: Source, taken: dict[str, str]) -> Contents:
+    """Return the data in the columns that `source` picks. `taken` gives others' columns a role."""
+    names = grid.names
+    drop, keep = (tuple(respelled(asked, names)) for asked in (source.drop, source.keep))
+    source = source._replace(keep=keep)
+    # A margin is empty and has no name. A gap between two columns of numbers is an error.
+    filled = [j for j, name in enumerate(names) if j in grid.filled or name]
+    columns = range(filled[0], filled[-1] + 1) if grid.lines else range(0)
+    asked = split_names(source.name, names) or respelled(source.columns, names)
+    if unknown := [name for name in asked if names.count(name) != 1]:
+        cure = f"Pick one of: {listed(filter(None, names))}." if any(names) else "Give it a header."
+        raise source.error(f"has no single column named {unknown[0]!r}. {cure}")
+    picked = [names.index(name) for name in asked]
+
+    dropped, labels, data = list(dict.fromkeys(grid.notes)), [], []
+    for j in picked or columns:
+        if (name := names[j]) and (name in taken or name in drop):
+            dropped.append(f"column {name!r}" + f", which is {taken.get(name)}" * (name in taken))
+        elif not picked and (meaning := _meaning(grid, source, columns, j, not data)):
+            if meaning.startswith("could"):
+                raise _doubt(grid, j, not data and j not in grid.words, meaning)
+            dropped.append(f"column {repr(name) if name else j + 1}, {meaning}")
+            labels.append(j)
+        else:
+            data.append(j)
+    unused = sorted({*columns} - {*data, *labels})
+    if picked:
+        meanings = {j: _meaning(grid, source, columns, j, j == columns[0]) for j in unused}
+        labels = [j for j in unused if meanings[j] not in (None, _FEATURE)]
+        if unpicked := len({*columns} - {*picked}):
+            dropped.append(f"{unpicked} column{'s' * (unpicked > 1)} not picked")
+    _check_cells(grid, source, data)
+    values = grid.values if data == list(range(grid.width)) else grid.values.take(data, axis=1)
+    last = names[data[-1]]
+    if not picked and SUMMARY.fullmatch(last) and last not in keep and _sums_up(values.T):
+        raise _doubt(grid, data[-1], False, "could be a total of the others or data")
+    if totals := _count_totals(grid, source, values):
+        dropped.append(f"the last {f'{totals} rows' if totals > 1 else 'row'}, of totals")
+    rows = len(values) - totals
+    spare = labels + [j for j in unused if j not in labels and names[j]]
+    found = (
+        Label(names[j], _cells(grid, j)[:rows], j in labels) for j in spare if j not in grid.faults
+    )
+    own_names = [names[j] for j in data] if grid.headed else None
+    return Contents(values[:rows], own_names, tuple(found), tuple(dropped))
 
 
 def is_count(values: np.ndarray) -> bool:
-    """Whether the values are 0, 1, 2, … or 1, 2, 3, …."""
+    """Tell whether the values are 0, 1, 2, … or 1, 2, 3, …."""
     return values.dtype.kind == "f" and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def is_distinct(values: np.ndarray) -> bool:
-    return len(np.unique(values)) == len(values)
+    return len(set(values.tolist())) == len(values)
 
 
-class _Table:
-    def __init__(self, grid: Grid, hints: Hints) -> None:
-        self.grid, self.values = grid, grid.values
-        self.names = grid.layout.names or [""] * grid.layout.width
-        drop, keep, columns = (
-            tuple(respelled(asked, self.names)) for asked in (hints.drop, hints.keep, hints.columns)
-        )
-        self.hints = hints._replace(drop=drop, keep=keep, columns=columns)
-        self.words = set(grid.layout.words)
-        # A margin is empty and has no name. A gap between two columns of numbers is an error.
-        filled = [j for j, name in enumerate(self.names) if grid.filled[j] or name]
-        self.columns = list(range(filled[0], filled[-1] + 1))
+def _cells(grid: Grid, j: int) -> np.ndarray:
+    return np.array(grid.words[j], object) if j in grid.words else grid.values[:, j].real
 
-    def contents(self, pick: str | None, target: dict[str, str]) -> Contents:
-        grid, hints, names = self.grid, self.hints, self.names
-        picked = [self._place(name) for name in split_names(pick, names) or hints.columns]
-        dropped, labels, data = list(grid.notes), [], []
-        for j in picked or self.columns:
-            if names[j] and names[j] in target:
-                dropped.append(f"column {names[j]!r}, which is {target[names[j]]}")
-            elif names[j] and names[j] in hints.drop:
-                dropped.append(f"column {names[j]!r}")
-            elif not picked and (meaning := self._meaning(j, not data, asks=True)):
-                dropped.append(f"column {repr(names[j]) if names[j] else j + 1}, {meaning}")
-                labels.append(j)
-            else:
-                data.append(j)
-        unused = sorted(set(self.columns) - {*data, *labels})
-        if picked:
-            labels = [j for j in unused if self._meaning(j, j == self.columns[0], asks=False)]
-            if unpicked := len(set(self.columns) - set(picked)):
-                dropped.append(f"{unpicked} column{'s' * (unpicked > 1)} not picked")
-        self._check_cells(data)
-        values = self.values if data == list(range(len(names))) else self.values.take(data, axis=1)
-        if not picked:
-            self._ask_of_total_column(values, data)
-        if (rows := self._rows_without_totals(values, dropped)) is not None:
-            values = values[rows]
-        found = [
-            Label(names[j], self._cells(j)[slice(None) if rows is None else rows], j in labels)
-            for j in (*labels, *(j for j in unused if j not in labels and names[j]))
-            if j not in grid.faults
-        ]
-        own_names = grid.layout.names and [names[j] for j in data]
-        return Contents(values, own_names, tuple(found), tuple(dropped))
 
-    def _cells(self, j: int) -> np.ndarray:
-        return self.grid.words(j) if j in self.words else np.real(self.values[:, j])
+def _doubt(grid: Grid, j: int, leading: bool, what: str) -> FileError:
+    cures = ["--row-labels yes or no"] * leading
+    if name := grid.names[j]:
+        name = ("=" if name.startswith("-") else " ") + shlex.quote(name)
+        cures.append(f"--drop{name}" + f" or --keep{name}" * (j not in grid.words))
+    cure = f"Pass {', or '.join(cures)}." if cures else "Give it a name, and pass --drop NAME."
+    return grid.source.error_at(grid.lines[0], j, f"this column {what}. {cure}")
 
-    def _place(self, name: str) -> int:
-        if self.names.count(name) != 1:
-            known = listed(filter(None, self.names))
-            cure = f"Pick one of: {known}." if known else "Give it a header."
-            raise FileError(f"{self.grid.source.path} has no single column named {name!r}. {cure}")
-        return self.names.index(name)
 
-    def _doubt(self, j: int, leading: bool, what: str) -> Misread:
-        name, cures = shlex.quote(self.names[j]), []
-        if leading:
-            cures.append("--row-labels yes or no")
-        if self.names[j]:
-            name = f"={name}" if self.names[j].startswith("-") else f" {name}"
-            cures.append(f"--drop{name}" + f" or --keep{name}" * (j not in self.words))
-        cure = f"Pass {', or '.join(cures)}." if cures else "Give it a name, and pass --drop NAME."
-        return Misread(Row(self.grid.first_line, []), j, f"this column {what}. {cure}")
-
-    def _meaning(self, j: int, leading: bool, asks: bool) -> str | None:
-        """Why the column is no data, if it is not. `leading` says that no data lies before it."""
-        name, hints, last = self.names[j], self.hints, j == self.columns[-1]
-        if (name and name in hints.keep) or (leading and last):
-            return None
-        if is_notes(name) and 2 * np.isnan(self.values[:, j]).sum() > len(self.values):
+def _meaning(grid: Grid, source: Source, columns: range, j: int, leading: bool) -> str | None:
+    """Say why the column is no data, or what it could be. If `leading`, no data lies before it."""
+    name, rows = grid.names[j], len(grid.lines)
+    indexed, timed = name and INDEX.fullmatch(name), AXIS.fullmatch(name)
+    if (name and name in source.keep) or (leading and j == columns[-1]):
+        return None
+    if NOTES.fullmatch(name) and 2 * np.isnan(grid.values[:, j]).sum() > rows:
+        return "of notes"
+    if j in grid.words:
+        if j != columns[0] and 2 * grid.words[j].count("") > rows:
             return "of notes"
-        if j in self.words:
-            if j != self.columns[0] and 2 * np.sum(self._cells(j) == "") > len(self.values):
-                return "of notes"
-            if j == self.columns[0] or (name and is_index(name)) or is_distinct(self._cells(j)):
-                return "of labels"
-            if asks:
-                raise self._doubt(
-                    j, False, "holds text, which may be a feature. Code it as numbers"
-                )
-            return None
-        headed = self.grid.layout.names is not None
-        if not (leading or (name and is_index(name)) or is_time(name)) or j in self.grid.faults:
-            return None
-        certain, doubt = self._signs(j, leading, headed)
-        if certain:
-            return certain
-        if leading and hints.row_labels is not None and (doubt or j == self.columns[0]):
-            fits = hints.length in (None, len(self.values))
-            labels = hints.row_labels and fits and (doubt or is_distinct(self._cells(j)))
-            return "of labels" if labels else None
-        if doubt and asks:
-            raise self._doubt(j, leading, f"could be {doubt} or data")
-        return doubt
+        return (
+            "of labels" if j == columns[0] or indexed or is_distinct(_cells(grid, j)) else _FEATURE
+        )
+    if not (leading or indexed or timed) or j in grid.faults:
+        return None
 
-    def _signs(self, j: int, leading: bool, headed: bool) -> tuple[str | None, str | None]:
-        """What a column of numbers plainly is, and else what it may be."""
-        name, cells = self.names[j], self._cells(j)
-        whole, steps = not (cells % 1).any(), np.diff(cells)
-        even = len(cells) >= _EVEN and steps[0] != 0 and np.allclose(steps, steps[0], 0.02, 0)
-        is_y = len(cells) == self.hints.length
-        if headed and is_unnamed(name) and (leading or whole):
-            return "an index", None
-        if name and is_index(name) and (whole or leading):
-            plain = whole and (is_distinct(cells) or name.lower() in ("index", "idx"))
-            return ("an index", None) if plain else (None, "an id")
-        if is_time(name) and steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
-            # A trend can be a feature, but is no signal.
-            return ("an axis", None) if is_y and even else (None, "an axis, such as time,")
-        if is_time(name) and len(cells) >= _EVEN and leading:
-            shuffled = np.diff(np.sort(cells))
-            if shuffled[0] and np.allclose(shuffled, shuffled[0], 0.02, 0):
-                return None, "an axis, such as time,"
-        if not leading or len(cells) < 3:
-            return None, None
-        if is_count(cells) and is_y and len(self.columns) == 2:
-            return "an index", None
-        others = [i for i in self.columns if j < i < 50 and i not in self.words]
-        apart = j not in self.grid.layout.fractional and {*others} <= {*self.grid.layout.fractional}
-        if is_count(cells) or (
-            whole and apart and others and cells.min() >= 0 and is_distinct(cells)
-        ):
-            return None, "row numbers"
-        return None, "an axis, such as time," if even else None
+    cells, doubt, is_y = _cells(grid, j), None, rows == source.length
+    whole, steps = not (cells % 1).any(), np.diff(cells)
+    if grid.headed and UNNAMED.fullmatch(name) and (leading or whole):
+        return "an index"
+    if indexed and (whole or leading):
+        if whole and (is_distinct(cells) or name.lower() in ("index", "idx")):
+            return "an index"
+        doubt = "an id"
+    elif timed and steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+        if is_y and _is_even(cells):  # a trend can be a feature, but is no signal
+            return "an axis"
+        doubt = "an axis, such as time,"
+    elif timed and leading and _is_even(np.sort(cells)):
+        doubt = "an axis, such as time,"
+    elif leading and rows >= 3:
+        if is_count(cells) and is_y and len(columns) == 2:
+            return "an index"
+        others = {i for i in columns if j < i < SAMPLE and i not in grid.words}
+        apart = others and others <= grid.fractional and j not in grid.fractional
+        if is_count(cells) or (whole and apart and cells.min() >= 0 and is_distinct(cells)):
+            doubt = "row numbers"
+        elif _is_even(cells):
+            doubt = "an axis, such as time,"
+    if leading and source.row_labels is not None and (doubt or j == columns[0]):
+        fits = source.row_labels and source.length in (None, rows)
+        return "of labels" if fits and (doubt or is_distinct(cells)) else None
+    return doubt and f"could be {doubt} or data"
 
-    def _check_cells(self, data: list[int]) -> None:
-        grid = self.grid
-        if not data or not grid.size:
-            raise FileError(f"{grid.source.path} has no numbers left. Check --drop and --columns.")
-        for j in self.words.intersection(data):
-            problem = f"{str(grid.words(j)[0])[:40]!r} is not a number. Pick another column."
-            raise Misread(Row(grid.first_line, []), j, problem)
-        if faults := [(grid.faults[j][0], j) for j in data if j in grid.faults]:
-            raise grid.faults[min(faults)[1]][1]
-        # In a single column an empty cell is a blank row, and shows only in the count.
-        if len(data) == 1 and grid.gap and grid.size < (self.hints.length or 0):
-            problem = f"the cell is empty, and there are {grid.size} of {self.hints.length} values."
-            raise Misread(Row(grid.gap, []), data[0], f"{problem} Fill it in.")
 
-    def _ask_of_total_column(self, values: np.ndarray, data: list[int]) -> None:
-        name = self.names[data[-1]]
-        if is_summary(name) and name not in self.hints.keep and _sums_up(values.T):
-            raise self._doubt(data[-1], False, "could be a total of the others or data")
+def _is_even(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(values) >= _EVEN and steps[0] != 0 and np.allclose(steps, steps[0], 0.02, 0)
 
-    def _rows_without_totals(self, values: np.ndarray, dropped: list[str]) -> np.ndarray | None:
-        grid, hints, last = self.grid, self.hints, len(values) - 1
-        # Words such as "mean" end a table. Higher up they are names.
-        places: list[int] = []
-        while last - len(places) in grid.summaries:
-            places.append(last - len(places))
-        if hints.totals is False or (len(values) == hints.length and not places):
-            return None
-        adds_up = last >= _EVEN and _sums_up(values[: min(places, default=last) + 1])
-        if not (places or adds_up or (hints.totals and hints.length in (None, last))):
-            return None
-        row = grid.summaries.get(last, Row(grid.last_line, []))
-        if not (hints.totals or (places and adds_up)):
-            raise Misread(row, 0, "this row could be a total or data. Pass --totals yes or no.")
-        count = len(places) or 1
-        dropped.append(f"the last {f'{count} rows' if count > 1 else 'row'}, of totals")
-        return np.arange(len(values) - count)
+
+def _check_cells(grid: Grid, source: Source, data: list[int]) -> None:
+    if not data:
+        raise source.error("has no numbers left. Check --drop and --columns.")
+    for j in grid.words.keys() & data:
+        problem = f"{grid.words[j][0][:40]!r} is not a number. Pick another column."
+        raise source.error_at(grid.lines[0], j, problem)
+    if faults := [grid.faults[j] for j in data if j in grid.faults]:
+        raise source.error_at(*min(faults))
+    # In a single column an empty cell is a blank row, and shows only in the count.
+    if len(data) == 1 and (rows := len(grid.lines)) < (source.length or 0):
+        for i in np.flatnonzero(np.diff(grid.lines) > 1):
+            problem = f"the cell is empty, and there are {rows} of {source.length} values."
+            raise source.error_at(grid.lines[i] + 1, data[0], f"{problem} Fill it in.")
+
+
+def _count_totals(grid: Grid, source: Source, values: np.ndarray) -> int:
+    """Count the rows of totals at the end. Higher up, a word such as "mean" is a name."""
+    rows, named = len(values), 0
+    while named < rows and grid.lines[-1 - named] in grid.summaries:
+        named += 1
+    if source.totals is False or (rows == source.length and not named):
+        return 0
+    adds_up = rows > _EVEN and _sums_up(values[: rows + 1 - max(named, 1)])
+    if not (named or adds_up or (source.totals and source.length in (None, rows - 1))):
+        return 0
+    if not (source.totals or (named and adds_up)):
+        problem = "this row could be a total or data. Pass --totals yes or no."
+        raise source.error_at(grid.lines[-1], 0, problem)
+    return named or 1
 
 
 def _sums_up(values: np.ndarray) -> bool:
-    """Whether the last row is the sum or the mean of the others, to the digits of a spreadsheet."""
+    """Tell whether the last row is the sum or the mean of the others, to a spreadsheet's digits."""
     last, rest = values[-1], values[:-1]
     if len(rest) < 2 or np.count_nonzero(last) < max(len(last) / 2, 1):
         return False

@@ -1,112 +1,70 @@
 """The text that Octave saves by default."""
 
+import io
 import math
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .plain import plain_numbers
-from .source import FileError, Source, Variable
+from .source import Source
 
-SIGNATURE = re.compile(rb"^[#%] name: .*\r?\n[#%] type: ", re.MULTILINE)
-_KEYWORD = re.compile(rb"[#%] (\w+): *(.*?)\s*$")
 _NUMERIC = re.compile(r"(?!null).*(matrix|scalar|range)|bool")
-_BLOCK = 2**20
+_ONE_TO_A_LINE = str.maketrans("(,) \t", "\n" * 5)
 
 
-class _Variable(NamedTuple):
-    keywords: dict[str, str]
-    spans: list[list[int]]
-    """The start and end in the file of each run of lines between the keywords."""
+def read_octave(source: Source) -> tuple[Any, str]:
+    source.allow(source.stored.stat().st_size, 1)
+    text = "\n" + source.stored.read_text("utf-8", "replace")
+    variables = iter(re.split(r"\n(?=[#%] name:)", text)[1:])
+    # The file's own keywords and counts are looked up here, so these errors mean that it lacks one.
+    with source.parsing(KeyError, ValueError, ZeroDivisionError):
+        found = dict(pair for first in variables for pair in _flattened(first, variables, ""))
+        name = source.choose(found)
+        return _values(source, found[name]), name
 
 
-def read_octave(source: Source) -> Variable:
-    variables = iter(_variables(source))
-    found = dict(pair for variable in variables for pair in _flattened(variable, variables, ""))
-    return Variable(name := source.choose(found), _values(source, *found[name]))
+def _keywords(text: str) -> dict[str, str]:
+    return dict(re.findall(r"[#%] (\w+): *(.*?)[ \t]*(?:\n|$)", text))
 
 
-def _values(source: Source, keywords: dict[str, str], spans: list[list[int]]) -> Any:
-    kind = keywords["type"].split()
-    shape = (int(keywords.get("rows", 1)), int(keywords.get("columns", 1)))
-    if "sparse" in kind or "diagonal" in kind:
-        source.allow_sparse(shape, int(keywords.get("nnz", 0)))
-    else:
-        source.allow(math.prod(shape))
-    numbers = np.concatenate([np.zeros(0), *_numbers(source, spans)])
-
-    def values(parts: np.ndarray) -> np.ndarray:
-        return parts.ravel().view(complex) if "complex" in kind else parts.ravel()
-
-    if "sparse" in kind:
-        entries = numbers.reshape(int(keywords["nnz"]), 3 + ("complex" in kind))
-        places = entries[:, :2].T.astype(int) - 1
-        return scipy.sparse.coo_array((values(entries[:, 2:].copy()), tuple(places)), shape)
-    if "diagonal" in kind:
-        return scipy.sparse.coo_array((values(numbers), np.diag_indices(min(shape))), shape)
-    if "permutation" in kind:
-        places = (numbers.astype(int) - 1, np.arange(size := int(keywords["size"])))
-        places = places if keywords["orient"] == "c" else places[::-1]
-        return scipy.sparse.coo_array((np.ones(size), places), (size, size))
-    if kind[-1].endswith("range"):
-        first, last, step = numbers[:3]
-        source.allow(count := math.floor((last - first) / step * (1 + 1e-15)) + 1)
-        return first + step * np.arange(count)[None]
-    if ndims := int(keywords.get("ndims", 0)):
-        return values(numbers[ndims:]).reshape(numbers[:ndims].astype(int), order="F")
-    return values(numbers).reshape(shape)
-
-
-def _variables(source: Source) -> list[_Variable]:
-    variables: list[_Variable] = []
-    with source.stored.open("rb") as file:
-        end = 0
-        for line in file:
-            start, end = end, end + len(line)
-            if found := _KEYWORD.match(line):
-                if found[1] == b"name":
-                    variables.append(_Variable({}, []))
-                if variables:
-                    variables[-1].keywords[found[1].decode()] = found[2].decode(errors="replace")
-            elif variables and line[:1] not in b"#%":
-                spans = variables[-1].spans
-                if spans and spans[-1][1] == start and start - spans[-1][0] < _BLOCK:
-                    spans[-1][1] = end
-                else:
-                    spans.append([start, end])
-    return variables
-
-
-def _flattened(
-    variable: _Variable, later: Iterator[_Variable], prefix: str
-) -> Iterator[tuple[str, _Variable]]:
-    """The numeric variables in this one. The members of a struct or cell follow it in the file."""
-    keywords = variable.keywords
+def _flattened(text: str, later: Iterator[str], prefix: str) -> Iterator[tuple[str, str]]:
+    """Yield the numeric variables in this one. Members of a struct or a cell follow in the file."""
+    keywords = _keywords(text)
     name, kind = prefix + keywords["name"], keywords["type"].removeprefix("global ")
-    if kind.endswith("struct"):
-        for _ in range(int(keywords["length"])):
-            yield from _flattened(next(later), later, f"{name}.")
-    elif kind in ("cell", "function handle", "class"):  # what these hold are no variables
+    if kind.endswith("struct") or kind in ("cell", "function handle", "class"):
         cells = int(keywords.get("rows", 0)) * int(keywords.get("columns", 0))
         for _ in range(int(keywords.get("length", cells))):
-            list(_flattened(next(later), later, ""))
+            members = list(_flattened(next(later, ""), later, f"{name}."))
+            yield from members if kind.endswith("struct") else ()  # the others hold no variables
     elif _NUMERIC.fullmatch(kind) and keywords["name"].isidentifier():
-        yield name, variable
+        yield name, text
 
 
-def _numbers(source: Source, spans: list[list[int]]) -> Iterator[np.ndarray]:
-    total = 0
-    with source.stored.open("rb") as file:
-        for start, end in spans:
-            file.seek(start)
-            if words := file.read(end - start).translate(bytes.maketrans(b"(,)", b"   ")).split():
-                source.allow(total := total + len(words))
-                if (numbers := plain_numbers(b"\n".join([*words, b""]))) is None:
-                    raise FileError(
-                        f"{source.path} has NaN, infinity or text among its numbers. "
-                        "Replace those entries."
-                    )
-                yield numbers
+def _values(source: Source, text: str) -> Any:
+    keywords = _keywords(text)
+    kind = keywords["type"].split()
+    shape = (int(keywords.get("rows", 1)), int(keywords.get("columns", 1)))
+    words = re.sub("[#%].*", "", text).translate(_ONE_TO_A_LINE).strip()
+    numbers = np.loadtxt(io.BytesIO(words.encode()), ndmin=1) if words else np.zeros(0)
+    dtype = complex if "complex" in kind else float
+    if "sparse" in kind:
+        entries = numbers.reshape(int(keywords["nnz"]), 3 + ("complex" in kind))
+        places = tuple(entries[:, :2].T.astype(int) - 1)
+        return scipy.sparse.coo_array((entries[:, 2:].flatten().view(dtype), places), shape)
+    if "diagonal" in kind:
+        diagonal = numbers.view(dtype).reshape(min(shape))
+        return scipy.sparse.coo_array((diagonal, np.diag_indices(min(shape))), shape)
+    if "permutation" in kind:
+        order = numbers.astype(int).reshape(size := int(keywords["size"])) - 1
+        matrix = scipy.sparse.coo_array((np.ones(size), (order, np.arange(size))), (size, size))
+        return matrix if keywords["orient"] == "c" else matrix.T
+    if kind[-1].endswith("range"):
+        first, last, step = numbers[:3].tolist()
+        source.allow(steps := (last - first) / step * (1 + 1e-15))
+        return first + step * np.arange(math.floor(steps) + 1)[None]
+    if ndims := int(keywords.get("ndims", 0)):
+        return numbers[ndims:].view(dtype).reshape(numbers[:ndims].astype(int), order="F")
+    return numbers.view(dtype).reshape(shape)

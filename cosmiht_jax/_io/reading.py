@@ -1,5 +1,6 @@
-"""Which reader a file gets. Sizes are checked against headers before anything is allocated."""
+"""Which reader a file gets, and the checks that every array must pass."""
 
+import contextlib
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .cells import Misread
 from .compressed import expanded
 from .excel import read_excel
 from .grid import Grid
@@ -15,89 +15,72 @@ from .hdf5 import read_hdf5
 from .matlab import read_matlab
 from .matrix_market import read_matrix_market
 from .numpy_files import read_npy, read_npz
-from .octave import SIGNATURE, read_octave
-from .source import FileError, Hints, Source, Variable
+from .octave import read_octave
+from .source import Source
 from .text import read_text
 
-_BY_SUFFIX: dict[str, Callable[[Source], Any]] = {
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".mat": read_matlab,
-    ".mtx": read_matrix_market,
-    ".mm": read_matrix_market,
-    ".h5": read_hdf5,
-    ".hdf5": read_hdf5,
+_WORK_VECTORS = 16
+"""A solve holds at least this many vectors of each length, however few entries A has."""
+_REFUSED = r"\.(pkl|pickle|pth?|joblib|xlsb?|ods|parquet|zst)"
+# The first bytes count for more than the suffix: MATLAB and Octave save four formats as .mat.
+_BY_START = {
+    rb"(?i)(\xef\xbb\xbf)?%%matrixmarket": read_matrix_market,
+    rb"(?s)(.{512})?\x89HDF": read_hdf5,
+    rb"\x93NUMPY": read_npy,
+    rb"(?m)[^\0]*^[#%] name: .*\r?\n[#%] type: ": read_octave,
 }
-_WORKBOOKS = {".xlsx", ".xlsm"}
-_REFUSED = {
-    ".pkl",
-    ".pickle",
-    ".pt",
-    ".pth",
-    ".joblib",
-    ".xls",
-    ".xlsb",
-    ".ods",
-    ".parquet",
-    ".zst",
+_BY_SUFFIX = {
+    r"\.npy": read_npy,
+    r"\.npz": read_npz,
+    r"\.mat": read_matlab,
+    r"\.(mtx|mm)": read_matrix_market,
+    r"\.(h5|hdf5)": read_hdf5,
+    r"\.xls[xm]": read_excel,
 }
 
 
-class Stored(NamedTuple):
-    """What a file holds: a finite array or sparse matrix in double precision, or a table."""
+class File(NamedTuple):
+    """`data` is a `Grid` or a finite array in double precision. `part` is its sheet or variable."""
 
+    source: Source
     data: Any
-    column: str | None = None
-    """The user's pick from a table."""
-    variable: str | None = None
+    part: str | None
+
+    def __str__(self) -> str:
+        column = self.source.name if isinstance(self.data, Grid) else None
+        return ":".join(filter(None, (str(self.source.path), self.part, column)))
 
 
-def read(source: Source, hints: Hints) -> Stored:
-    try:
-        with expanded(source) as source:
-            stored = _read(source, hints)
-    except (FileError, ImportError, MemoryError):
-        raise
-    except Misread as error:
-        raise FileError(f"{source.path}, {error}") from None
-    except Exception as error:  # the parsers raise a dozen kinds on a damaged file
-        if isinstance(error, OSError) and error.errno:
-            raise
-        raise FileError(
-            f"{source.path} is damaged, or is not a {source.path.suffix} file ({error}). "
-            "Save it again."
-        ) from error
-    if isinstance(array := stored.data, Grid):
-        return stored
-    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-    if not np.all(np.isfinite(array.data if scipy.sparse.issparse(array) else array)):
-        raise FileError(f"{source.path} contains NaN or infinity. Replace those entries.")
-    return stored._replace(data=array)
+def read(source: Source) -> File:
+    with contextlib.ExitStack() as stack:
+        source = expanded(expanded(source, stack), stack)  # twice, as for .tar.gz
+        data, part = _reader(source)(source)
+    if isinstance(data, Grid):
+        return File(data.source, data, part)
+    if source.name and not part:
+        raise source.error(f"holds one array, which has no name. Drop :{source.name}.")
+    if sparse := scipy.sparse.issparse(data):
+        source.allow(max(2 * data.nnz, _WORK_VECTORS * sum(map(int, data.shape))))
+        if hasattr(data, "check_format"):  # SciPy trusts the indices unless it is told to check
+            with source.parsing(ValueError):
+                data.check_format()
+        data = scipy.sparse.coo_array(data)
+    source.allow(data.size)
+    data = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
+    if not np.isfinite(data.data if sparse else data).all():
+        raise source.error("contains NaN or infinity. Replace those entries.")
+    return File(source, data, part)
 
 
-def _read(source: Source, hints: Hints) -> Stored:
+def _reader(source: Source) -> Callable[[Source], tuple[Any, str | None]]:
     suffix = source.stored.suffix.lower()
     with source.stored.open("rb") as file:
         start = file.read(1024)
-    if suffix in _REFUSED or start.startswith(b"Octave-1-"):
-        raise FileError(
-            f"{source.path}: this format is not read. Save it as .npy, .csv, .xlsx, or a .mat of "
-            "version 7."
-        )
-    if suffix in _WORKBOOKS:
-        return Stored(*read_excel(source, hints))
-    reader = _BY_SUFFIX.get(suffix)
-    if start.lower().startswith(b"%%matrixmarket"):
-        reader = read_matrix_market
-    elif b"\x89HDF" in (start[:4], start[512:516]):
-        reader = read_hdf5
-    elif start.startswith(b"\x93NUMPY"):
-        reader = read_npy
-    elif SIGNATURE.search(start) and b"\0" not in start:
-        reader = read_octave
-    elif reader is read_matlab and re.fullmatch(rb"[-+.\deE\s]+", start[:64]):  # from save -ascii
-        reader = None
-    if not reader:
-        return Stored(read_text(source, hints), source.name)
-    found = reader(source)
-    return Stored(found.values, None, found.name) if isinstance(found, Variable) else Stored(found)
+    if re.fullmatch(_REFUSED, suffix) or start.startswith(b"Octave-1-"):
+        cure = "Save it as .npy, .csv, .xlsx, or a .mat of version 7."
+        raise source.error(f"is in a format that is not read. {cure}")
+    if suffix == ".mat" and re.fullmatch(rb"[-+.\deE\s]+", start[:64]):  # from save -ascii
+        return read_text
+    readers = [reader for magic, reader in _BY_START.items() if re.match(magic, start)]
+    readers += [reader for name, reader in _BY_SUFFIX.items() if re.fullmatch(name, suffix)]
+    return readers[0] if readers else read_text

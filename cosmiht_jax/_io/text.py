@@ -1,200 +1,137 @@
-"""Delimited text as people save it: its delimiter, its decimal mark and its values.
+"""Delimited text. Its first lines show the layout, and pandas parses the plain rows after them."""
 
-Where the file allows two readings, the user is asked for a flag. Nothing is guessed.
-"""
-
-import contextlib
 import csv
+import io
 import re
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TextIO
 
 import numpy as np
 
-from .cells import COMMENT, Misread, Row, blocks, is_number, normalised, number, split
+from .cells import COMMENT, Row, encoding_of, is_number, normalised, split
+from .dialect import find_decimal, find_delimiter
 from .grid import Grid
-from .layout import SAMPLE, Layout, filled_width, find_layout, is_data
-from .names import is_index
-from .plain import plain_rows
-from .source import FileError, Hints, Source, listed
+from .layout import find_layout, is_data
+from .names import INDEX, SUMMARY
+from .source import FileError, Source, listed
 
-T = TypeVar("T")
-
-_THREADS = 2
-_LONGEST = 4000
-"""Characters of a line that suffice to tell its delimiter."""
+_HEAD, _HEAD_ROWS = 2**16, 12
+"""The layout is learnt from at least this many characters, and this many rows."""
+_BLOCK, _BLOCK_PER_COLUMN = 2**22, 2**12
+"""Smaller blocks cost time, since pandas sets up each column anew. Larger ones cost memory."""
 
 
-def read_text(source: Source, hints: Hints) -> Grid:
-    source.allow_bytes(source.stored.stat().st_size)
-    with contextlib.closing(blocks(source.stored)) as texts:  # pyright: ignore[reportArgumentType]
-        lines = _lines(source, next(texts, "\n"))
-        try:
-            delimiter = _find_delimiter(lines, hints, False)
-            layout, body = find_layout(source, split(lines, delimiter), hints)
-        except FileError:  # every label may start like a comment
-            delimiter = _find_delimiter(lines, hints, True)
-            layout, body = find_layout(source, split(lines, delimiter, marked=True), hints)
-            if 0 not in layout.words or not body[0].cells[0].strip("#%/"):
-                raise
-        top = body[0].line - 1
-        while top and _is_row(lines[top - 1], layout, delimiter, at_top=True):
-            top -= 1
-        layout = _with_commented_header(layout, lines[:top], delimiter)
-        grid, line, hidden = Grid(source, layout, None, hints), len(lines) + 1, []
+def read_text(source: Source) -> tuple[Grid, None]:
+    source.allow(source.stored.stat().st_size, 1)
+    try:
+        encoding = source.encoding or encoding_of(source.stored)
+        with source.stored.open(encoding=encoding) as file, source.parsing(csv.Error):
+            return _read(source, file), None
+    except UnicodeError as error:
+        raise source.error(
+            f"is not text in {source.encoding or 'UTF-8, UTF-16 or Windows-1252'}. Name its "
+            "encoding, as in --encoding cp1251, or use .npy, .mat, .mtx, .h5 or .xlsx."
+        ) from error
 
-        def add(lines: list[str], first: int) -> None:
-            marked = [i for i, text in enumerate(lines) if COMMENT.match(text)]
-            for i in (i for i in marked if not _is_row(lines[i], layout, delimiter)):
-                hidden.append(first + i)
-                lines[i] = ""
-            rows = split(lines, delimiter, first, marked=True)
-            for columns in layout.telling(source, hints):
-                grid.decimal = grid.decimal or _find_decimal(rows, columns, delimiter, hints)
-            grid.add_rows(rows)
 
-        hidden += [row.line for row in _commented_out(lines[:top], layout, delimiter)]
-        add(lines[top:], top + 1)
-        plain = grid.plain_columns(body)
+def _block(file: TextIO, size: int) -> str:
+    text = file.read(size) + file.readline()
+    if '"' in text and text.count('"') % 2:  # a quoted cell may go on in the next line
+        text += file.readline()
+    if "\0" in text:
+        raise UnicodeError
+    return text.lstrip("\ufeff").rstrip("\x1a")  # the marks of byte order, and of the end in DOS
 
-        def quickly(text: str) -> tuple[str, str, Any]:
-            decimal = grid.decimal or "."
-            return text, decimal, plain_rows(text, delimiter, decimal, plain)
 
-        for text, decimal, quick in _map_ahead(quickly, texts):
-            # Until a decimal mark has been met, one that turns up needs a closer look.
-            marked = grid.decimal is None and any(m in text for m in {".", ","} - {delimiter})
-            if decimal != (grid.decimal or ".") or (quick and marked and (quick[0] % 1).any()):
-                quick = None
-            if not (quick and grid.add_plain(line, plain, *quick)):
-                add(_lines(source, text), line)
-            line += _count_lines(text)
-    if hidden:
-        grid.notes.append(f"comments in row{'s' * (len(hidden) > 1)} {listed(hidden, 5)}")
+def _read(source: Source, file: TextIO) -> Grid:
+    lines, rows = [], 0
+    while rows < _HEAD_ROWS and (text := _block(file, _HEAD)):
+        lines += (more := normalised(text).removesuffix("\n").split("\n"))
+        rows += sum(not COMMENT.match(line) for line in more)
+    try:
+        delimiter = find_delimiter(source, lines or [""], marked=False)
+        grid, body = find_layout(source, split(lines, delimiter))
+    except FileError:  # every label may start like a comment
+        delimiter = find_delimiter(source, lines or [""], marked=True)
+        grid, body = find_layout(source, split(lines, delimiter, marked=True))
+        if 0 not in grid.words or not body[0].cells[0].strip("#%/"):
+            raise
+    top = body[0].line - 1
+    while top and _is_row(grid, lines[top - 1], delimiter, at_top=True):
+        top -= 1
+    _name_from_comment(grid, lines[:top], delimiter)
+    comments = [i for i, line in enumerate(lines[:top], 1) if COMMENT.match(line)]
+    comments += _add_cell_by_cell(grid, lines[top:], top + 1, delimiter)
+    first = len(lines) + 1
+    while text := _block(file, max(_BLOCK, _BLOCK_PER_COLUMN * grid.width)):
+        lines = text.removesuffix("\n").split("\n")
+        filled = (first + np.flatnonzero(list(map(len, lines)))).tolist()
+        if not _add_plain(grid, text, filled, delimiter):
+            comments += _add_cell_by_cell(grid, list(map(normalised, lines)), first, delimiter)
+        first += len(lines)
+    if comments:
+        grid.notes.append(f"comments in row{'s' * (len(comments) > 1)} {listed(comments, 5)}")
     return grid
 
 
-def _commented_out(lines: list[str], layout: Layout, delimiter: str) -> list[Row]:
-    rows = split([line.lstrip("#%/ ") * bool(COMMENT.match(line)) for line in lines], delimiter)
-    return [row for row in rows if filled_width(row) == layout.width and is_data(row)]
+def _add_cell_by_cell(grid: Grid, lines: list[str], first: int, delimiter: str) -> list[int]:
+    """Add the rows in these lines, and return the numbers of the lines that are comments."""
+    marked = (i for i, line in enumerate(lines) if COMMENT.match(line))
+    comments = [i for i in marked if not _is_row(grid, lines[i], delimiter)]
+    for i in comments:
+        lines[i] = ""
+    rows = split(lines, delimiter, first, marked=True)
+    grid.decimal = grid.decimal or find_decimal(grid, rows, delimiter)
+    grid.add_rows(rows)
+    return [first + i for i in comments]
 
 
-def _is_row(line: str, layout: Layout, delimiter: str, at_top: bool = False) -> bool:
-    """Whether a line that starts like a comment is a label, or a bad cell, and a row's numbers."""
+def _add_plain(grid: Grid, text: str, lines: list[int], delimiter: str) -> bool:
+    """Add these rows by pandas, unless they hold what it cannot judge, such as a total."""
+    import pandas as pd  # which is slow to import, and of no use for a short file
+
+    if grid.decimal is None and any(mark in text for mark in {".", ","} - {delimiter}):
+        return False
+    textual = [*grid.words, *grid.faults]
+    options: dict[str, Any] = {"header": None, "na_filter": False, "low_memory": False}
+    options |= {"sep": r"\s+" if delimiter == " " else delimiter, "decimal": grid.decimal or "."}
+    options |= {"engine": "c", "skipinitialspace": True, "dtype": dict.fromkeys(textual, object)}
+    if np.lib.NumpyVersion(pd.__version__) < "3.1.0":  # whose default parser loses digits
+        options["float_precision"] = "round_trip"
+    try:
+        frame = pd.read_csv(io.BytesIO(text.encode()), **options)
+    except ValueError:
+        return False
+    numbers = frame.select_dtypes(["number", "bool"])
+    if frame.shape != (len(lines), grid.width) or numbers.shape[1] + len(textual) != grid.width:
+        return False
+    texts: Any = {j: [normalised(cell).strip() for cell in frame[j].tolist()] for j in textual}
+    marked = any(map(COMMENT.match, texts.get(0, ())))
+    marked = marked or any(any(map(SUMMARY.fullmatch, cells)) for cells in texts.values())
+    values = np.full(frame.shape, np.nan)
+    values[:, numbers.columns] = plain = numbers.to_numpy(float)
+    if marked or numbers.empty or not np.isfinite(plain).all():
+        return False
+    grid.add(lines, values, texts)
+    return True
+
+
+def _is_row(grid: Grid, line: str, delimiter: str, at_top: bool = False) -> bool:
+    """Tell whether a line that starts like a comment is a row, with a label or a bad cell first."""
     if not COMMENT.match(line):
         return False
-    ((_, (first, *rest), _),) = split([line], delimiter, marked=True)
-    name, filled = first.lstrip("#%/ "), filled_width(Row(0, [first, *rest]))
-    if not (filled <= layout.width <= len(rest) + 1 and is_data(Row(0, rest))):
+    (row,) = split([line], delimiter, marked=True)
+    if not (row.width <= grid.width <= len(row.cells) and is_data(Row(0, row.cells[1:]))):
         return False
-    if 0 in layout.words:
-        return bool(name) and not (at_top and is_index(name))
-    return bool(re.fullmatch("##+", first))  # a number too wide for its column
+    if 0 in grid.words:
+        return bool(name := row.cells[0].lstrip("#%/ ")) and not (at_top and INDEX.fullmatch(name))
+    return bool(re.fullmatch("##+", row.cells[0]))  # a number too wide for its column
 
 
-def _map_ahead(parse: Callable[[str], T], texts: Iterator[str]) -> Iterator[T]:
-    """`Executor.map` would hold the whole file in memory."""
-    waiting: deque[Future[T]] = deque()
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for text in texts:
-            waiting.append(pool.submit(parse, text))
-            if len(waiting) > _THREADS:
-                yield waiting.popleft().result()
-        yield from (parsed.result() for parsed in waiting)
-
-
-def _count_lines(text: str) -> int:
-    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
-
-
-def _lines(source: Source, text: str) -> list[str]:
-    if re.search(r"[\x00-\x08]", text):
-        raise FileError(f"{source.path} is not text. Use .npy, .mat, .mtx, .h5, .xlsx or .csv.")
-    return normalised(text).split("\n")[:-1]
-
-
-def _with_commented_header(layout: Layout, above: list[str], delimiter: str) -> Layout:
+def _name_from_comment(grid: Grid, above: list[str], delimiter: str) -> None:
     """`numpy.savetxt` writes the names as the last comment, with a delimiter of the user's."""
     last = next((line for line in reversed(above) if line.strip()), "")
-    if layout.names or not (mark := COMMENT.match(last)):
-        return layout
-    for between in (delimiter, ",", " "):
-        for text in (last[mark.end() :], f'"{mark[0].strip()}"{last[mark.end() :]}'):
-            for row in split([text], between):
-                if len(row.cells) == layout.width and not all(map(is_number, row.cells)):
-                    return layout._replace(names=row.cells)
-    return layout
-
-
-def _find_delimiter(lines: list[str], hints: Hints, marked: bool) -> str:
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's convention
-        return declared[1]
-    lines = [line for line in lines if marked or not COMMENT.match(line)]
-    ends = [line[:_LONGEST] for line in lines[: 2 * SAMPLE] + lines[2 * SAMPLE :][-SAMPLE:]]
-    rows = {}
-    for delimiter in "\t;|, ":
-        with contextlib.suppress(csv.Error):  # the wrong delimiter can make a cell too long
-            rows[delimiter] = split(ends, delimiter, marked=marked)
-    # Spaces also occur in titles and labels, so they count for less.
-    scores = {d: sum(_fit(row) for row in rows[d]) * (0.6 if d == " " else 1) for d in rows}
-    best = max(
-        scores,
-        key=lambda d: (
-            scores[d],
-            max((len(r.cells) for r in rows[d]), default=0) > 1 and d in "\t;|",
-        ),
-    )
-    numeric = [row for row in rows[best] if is_data(row)]
-    single = all(len(row.cells) == 1 for row in numeric)
-    if best != "," and scores.get(",", 0) >= scores[best] and single:
-        return best if _has_decimal_commas(rows[best], hints) else ","
-    return best
-
-
-def _fit(row: Row) -> float:
-    """How well a row was split: 1 for numbers, after a label perhaps, and less for each stray."""
-    first, *rest = row.cells[:SAMPLE]
-    label = rest and not re.fullmatch(r".*[;|\t].*|[-+\d.eE]*[, ][-+\d.eE, ]*", first)
-    cells = [cell for cell in (rest if label and not is_number(first) else [first, *rest]) if cell]
-    return (sum(map(is_number, cells)) / len(cells)) ** 2 if cells else 0
-
-
-def _has_decimal_commas(rows: list[Row], hints: Hints) -> bool:
-    """Whether lines such as 1,5 are one number each, and not two."""
-    split_rows = [row for row in rows if "," in row.cells[0] and is_number(row.cells[0])]
-    if not split_rows or any(number(row.cells[0], ",") is None for row in split_rows):
-        return False
-    # No integer is written as -0 or 05, and a row of one cell is no row of two.
-    telling = re.compile(r"^-0,|,0\d|,\d+[eE]|,\d{10}|^[+-]?\d+$")
-    if any(telling.search(row.cells[0]) for row in rows):
-        return True
-    if hints.decimal:
-        return hints.decimal == ","
-    raise Misread(
-        split_rows[0],
-        0,
-        f"{split_rows[0].cells[0]!r} could be one number or two. "
-        "Pass --decimal comma for one, or --decimal point for two.",
-    )
-
-
-def _find_decimal(body: list[Row], columns: list[int], delimiter: str, hints: Hints) -> str | None:
-    """The mark that the first unmistakable cell shows; `None` if no cell has one."""
-    doubt = None
-    for row in body:
-        for j in columns if len(row.cells) > max(columns, default=0) else ():
-            if "," in (cell := row.cells[j]) or "." in cell:
-                point, comma = number(cell, "."), number(cell, ",")
-                if (point is None) != (comma is None):
-                    return "." if comma is None else ","
-                doubt = doubt or (point != comma and (row, j))
-    if not doubt:
-        return None
-    row, j = doubt
-    mark = "," if "," in row.cells[j] else "."
-    if hints.decimal or (mark == ",") == (delimiter == ";"):
-        return hints.decimal or mark
-    problem = f"{row.cells[j]!r} could be a fraction or thousands. Pass --decimal point or comma."
-    raise Misread(row, j, problem)
+    if mark := COMMENT.match(last):
+        texts = (last[mark.end() :], f'"{mark[0].strip()}"{last[mark.end() :]}')
+        for row in (row for d in (delimiter, ",", " ") for t in texts for row in split([t], d)):
+            if not (grid.headed or len(row.cells) != grid.width or all(map(is_number, row.cells))):
+                grid.names, grid.headed = row.cells, True
