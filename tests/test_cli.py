@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from helpers import output_of, problem, python
 
-from cosmiht_jax._cli import cache, reproduce
+from cosmiht_jax._cli import reproduce
 from cosmiht_jax._cli.main import main
 
 A, X, Y = problem(0, 30, 60, 3, float)
@@ -122,27 +122,71 @@ def test_weights_an_intercept_and_error_bars(capsys):
     assert "no use for noise" in capsys.readouterr().err
 
 
-def test_programs_are_kept_within_a_bound_and_damage_is_survived(monkeypatch, capsys, tmp_path):
+@pytest.fixture
+def solved(monkeypatch, capsys, tmp_path):
+    """Each call solves as a new run of the command would, with its cache in `tmp_path`."""
+
     def solved(flags=""):
         jax.clear_caches()
-        assert run(f"solve A.npy y.csv -k 3 --solver iht {flags}") == 0
-        out, err = capsys.readouterr()
-        assert "warning" not in err and jax.config.jax_compilation_cache_dir == before
-        return out
+        assert run(f"solve A.npy y.csv -k 3 --solver omp -o x.npy {flags}") == 0
+        np.testing.assert_allclose(np.load("x.npy"), X, atol=1e-12)
+        assert jax.config.values == before
+        return capsys.readouterr().err
 
     monkeypatch.delenv("COSMIHT_NO_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder, before = tmp_path / "cosmiht-jax", jax.config.jax_compilation_cache_dir
-    expected = solved("--no-cache")
-    assert not folder.exists() and solved() == expected
-    written = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
-    assert written and solved() == expected
-    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == written
-    for path in written:
+    before = dict(jax.config.values)
+    return solved
+
+
+def programs():
+    return {path: path.stat().st_mtime_ns for path in Path("cosmiht-jax").rglob("*-cache")}
+
+
+def test_programs_are_kept_for_the_next_run(solved):
+    solved("--no-cache")
+    assert not Path("cosmiht-jax").exists()
+    # An entry that was written with no bound has no record of its last use.
+    Path("cosmiht-jax").mkdir(0o700)
+    Path("cosmiht-jax/old-cache").write_bytes(b"old")
+    solved()
+    written = programs()
+    solved()
+    assert len(written) > 1 and programs() == written
+
+
+@pytest.mark.filterwarnings("always:Error reading persistent")
+def test_a_damaged_program_is_reported_and_compiled_again(solved):
+    solved()
+    for path in programs():
         path.write_bytes(path.read_bytes()[:50])
-    (folder / "notes.txt").write_text("mine")
-    assert solved() == expected and [path.name for path in folder.iterdir()] == ["notes.txt"]
-    monkeypatch.setattr(cache, "MOST_BYTES", 9000)
-    assert solved() == expected and sum(p.stat().st_size for p in folder.glob("*-cache")) <= 9000
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "notes.txt"))
-    assert solved() == expected
+    assert "warning" in solved()
+
+
+def test_the_least_recently_used_programs_go_when_the_cache_is_full(solved):
+    solved()
+    first = programs()
+    (folder,) = {path.parent for path in first}
+    for path in first:
+        path.unlink()
+    with (folder / "big-cache").open("wb") as file:
+        file.truncate(2**28)
+    (folder / "big-atime").write_bytes(bytes(8))
+    solved()
+    assert programs().keys() == first.keys()
+
+
+def test_a_bound_that_the_user_gave_jax_holds(tmp_path):
+    line = "-m cosmiht_jax solve A.npy y.csv -k 3 --solver omp"
+    settings = {"COSMIHT_NO_CACHE": "", "JAX_COMPILATION_CACHE_MAX_SIZE": "1"}
+    output_of(python(*line.split(), XDG_CACHE_HOME=str(tmp_path), **settings))
+    assert Path("cosmiht-jax").exists() and not programs()
+
+
+def test_a_folder_that_is_shared_or_cannot_be_made_is_not_used(solved, monkeypatch):
+    Path("cosmiht-jax").mkdir()
+    Path("cosmiht-jax").chmod(0o777)
+    solved()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("y.csv").resolve()))
+    solved()
+    assert not programs()
