@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
 """A free guess among all encodings misreads short French headers."""
 UNCALCULATED = "#UNCALCULATED!"
 _ERROR = (
@@ -44,7 +44,11 @@ class Row(NamedTuple):
 
 def encoding_of(path: Path) -> str:
     """Return the encoding in which to open this text, or raise `UnicodeError`."""
-    if (match := charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()) is None:
+    with path.open("rb") as file:
+        head = file.read(2**22)  # the whole of a large file would add half to the time of reading
+        while not head[-1:].isascii() and (more := file.read(4)):  # so as to split no character
+            head += more
+    if (match := charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS).best()) is None:
         raise UnicodeError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
     return "utf_8_sig" if match.bom and match.encoding == "utf_8" else match.encoding
 

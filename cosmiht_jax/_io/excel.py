@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._support.checks import import_extra
-from .cells import UNCALCULATED, Row, normalised, number
+from .cells import PAIR, UNCALCULATED, Row, normalised, number
 from .grid import Grid
 from .layout import find_layout
 from .names import respelled
@@ -83,7 +83,7 @@ def _text(source: Source, line: int, column: int, value: Any) -> str:
     point, comma = number(cell, "."), number(cell, ",")
     if comma is None or comma == point:
         return cell
-    if point is not None and "," in cell and source.decimal is None:
-        problem = f"the text {cell!r} could be a fraction or thousands."
+    if (point is not None or PAIR.fullmatch(cell)) and "," in cell and source.decimal is None:
+        problem = f"the text {cell!r} could be a fraction or {'thousands' if point else 'complex'}."
         raise source.error_at(line, column, f"{problem} Pass --decimal point or comma.")
     return repr(comma) if point is None or source.decimal == "," else cell

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Grid:
         columns = dict(enumerate(zip(*(row.cells[:width] for row in kept), strict=True)))
         self.add([row.line for row in kept], np.full((len(kept), width), np.nan), columns)
 
-    def add(self, lines: list[int], values: np.ndarray, texts: dict[int, Sequence[str]]) -> None:
+    def add(self, lines: Sequence[int], values: np.ndarray, texts: dict[int, Any]) -> None:
         """Add rows whose numbers are in `values`, but for the columns that are still in `texts`."""
         self.lines += lines
         self.source.allow(len(self.lines) * self.width)
@@ -68,7 +69,7 @@ class Grid:
             column = self._numbers(cells)
             values = values.astype(np.result_type(values, column), copy=False)
             values[:, j] = np.where(finite := np.isfinite(column), column, np.nan)
-            if j not in self.faults and not finite[i := np.argmin(finite)]:
+            if j not in self.faults and not finite[i := int(np.argmin(finite))]:
                 self.faults[j] = (lines[i], j, self._problem(cells[i]))
         self._blocks.append(values)
 

@@ -98,7 +98,7 @@ def _is_variable(name: str, node: Any) -> bool:
         numeric = re.fullmatch(r"double|single|logical|sparse|u?int\d+", _kind(node))
         return bool(numeric) and not node.attrs.get("MATLAB_empty", 0)
     dtype = getattr(node, "dtype", np.dtype(object))
-    return dtype.kind in "biufc" or dtype.names == ("real", "imag")
+    return (dtype.kind in "biufc" or dtype.names == ("real", "imag")) and node.shape is not None
 
 
 def _kind(node: Any) -> str:
@@ -106,4 +106,4 @@ def _kind(node: Any) -> str:
 
 
 def _text(value: Any) -> str:
-    return value.decode() if isinstance(value, bytes) else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -6,15 +6,20 @@ from statistics import mode
 from .cells import MISSING, Row, from_text, is_number, is_word
 from .grid import Grid
 from .names import INDEX, NOTES, UNIT, split_names
-from .source import Source
+from .source import FileError, Source
 
 SAMPLE = 50
 _WHOLE = re.compile(r"[+-]?\d+")
 
 
+class NoNumbers(FileError):
+    """No row looks like data."""
+
+
 def find_layout(source: Source, rows: list[Row]) -> tuple[Grid, list[Row]]:
     """Return an empty grid of the form that these rows show, and the rows that hold numbers."""
-    asked = {source.name or "", *split_names(source.name), *source.columns, *source.drop} - {""}
+    flagged = source.columns + source.drop + source.keep
+    asked = {source.name or "", *split_names(source.name), *flagged} - {""}
     start = _first_data(source, rows)
     notes, start = [], start + (start > 0 and _are_units(rows[start:]))
     if start > 1 and _are_units(rows[start - 1 :]):
@@ -84,8 +89,8 @@ def _first_data(source: Source, rows: list[Row]) -> int:
             some if some and sizes.count(mode(sizes)) > max(2 * len(data), len(rows) / 2) else data
         )
     if not data:
-        cure = "Check that it is the right file, and that a complex number is 1+2i and not (1,2)."
-        raise source.error(f"has no rows of numbers. {cure}")
+        cure = "Check the path and any --encoding, and that a complex number is 1+2i and not (1,2)."
+        raise NoNumbers(f"{source.path} has no rows of numbers. {cure}")
     width = mode(row.width for row in reversed(data))
     labelled = 2 * sum(is_word(row.cells[0]) for row in data[-3:]) > len(data[-3:])
 

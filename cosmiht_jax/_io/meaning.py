@@ -89,7 +89,7 @@ def is_distinct(values: np.ndarray) -> bool:
 
 
 def _cells(grid: Grid, j: int) -> np.ndarray:
-    return np.array(grid.words[j], object) if j in grid.words else grid.values[:, j].real
+    return np.array(grid.words[j], object) if j in grid.words else np.real(grid.values[:, j])
 
 
 def _doubt(grid: Grid, j: int, leading: bool, what: str) -> FileError:

@@ -23,7 +23,7 @@ def read_npz(source: Source) -> tuple[Any, str | None]:
             files = {n[:-4]: archive.open(n) for n in archive.namelist() if n.endswith(".npy")}
         headers = {name: _header(source, member) for name, member in files.items()}
         if not source.name and {"format", "shape", "data"} <= set(files):
-            source.allow(sum(size for size, _ in headers.values()))
+            source.allow(sum(size * dtype.itemsize for size, dtype in headers.values()), 1)
             with source.parsing(Exception):
                 return scipy.sparse.load_npz(source.stored), None
         numeric = [name for name, (_, dtype) in headers.items() if dtype.kind in "biufc"]

@@ -27,7 +27,7 @@ def read_octave(source: Source) -> tuple[Any, str]:
 
 
 def _keywords(text: str) -> dict[str, str]:
-    return dict(re.findall(r"[#%] (\w+): *(.*?)[ \t]*(?:\n|$)", text))
+    return dict(re.findall(r"(?m)^[#%] (\w+): *(.*?)[ \t]*$", text))
 
 
 def _flattened(text: str, later: Iterator[str], prefix: str) -> Iterator[tuple[str, str]]:

@@ -27,13 +27,14 @@ class Pair(NamedTuple):
 def read_pair(sources: list[Source], report: Callable[[str], None]) -> Pair:
     """Read A, y and any weights, and `report` what was taken from each file."""
     first, *others = sources
-    A_file = read(first._replace(drop=(*first.drop, *_taken(first, others))))
+    # The names of y and the weights help to find the header and the decimal mark.
+    A_file = read(first._replace(keep=(*first.keep, *_taken(first, others))))
     grid = A_file.data if isinstance(A_file.data, Grid) else None
     decimal = "," if grid and grid.decimal == "," else first.decimal
     others = [other._replace(columns=(), decimal=decimal) for other in others]
     shared = {o: _beside(A_file, o) for o in others if grid and first.path.samefile(o.path)}
     taken = _taken(first, [file.source for file in shared.values() if file.data is grid], grid)
-    A = _contents(A_file._replace(source=A_file.source._replace(drop=first.drop)), taken)
+    A = _contents(A_file._replace(source=A_file.source._replace(keep=first.keep)), taken)
     if A.values.ndim != 2 or 0 in A.values.shape:
         raise FileError(f"{A_file} has shape {A.values.shape}. A must be a non-empty matrix.")
 

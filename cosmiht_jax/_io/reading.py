@@ -66,10 +66,10 @@ def read(source: Source) -> File:
                 data.check_format()
         data = scipy.sparse.coo_array(data)
     source.allow(data.size)
-    data = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
-    if not np.isfinite(data.data if sparse else data).all():
+    array: Any = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
+    if not np.isfinite(array.data if sparse else array).all():
         raise source.error("contains NaN or infinity. Replace those entries.")
-    return File(source, data, part)
+    return File(source, array, part)
 
 
 def _reader(source: Source) -> Callable[[Source], tuple[Any, str | None]]:

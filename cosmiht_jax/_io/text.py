@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from typing import Any, TextIO
 
 import numpy as np
@@ -10,13 +11,13 @@ import numpy as np
 from .cells import COMMENT, Row, encoding_of, is_number, normalised, split
 from .dialect import find_decimal, find_delimiter
 from .grid import Grid
-from .layout import find_layout, is_data
+from .layout import NoNumbers, find_layout, is_data
 from .names import INDEX, SUMMARY
-from .source import FileError, Source, listed
+from .source import Source, listed
 
 _HEAD, _HEAD_ROWS = 2**16, 12
 """The layout is learnt from at least this many characters, and this many rows."""
-_BLOCK, _BLOCK_PER_COLUMN = 2**22, 2**12
+_BLOCK, _BLOCK_PER_COLUMN = 2**23, 2**13
 """Smaller blocks cost time, since pandas sets up each column anew. Larger ones cost memory."""
 
 
@@ -24,7 +25,12 @@ def read_text(source: Source) -> tuple[Grid, None]:
     source.allow(source.stored.stat().st_size, 1)
     try:
         encoding = source.encoding or encoding_of(source.stored)
-        with source.stored.open(encoding=encoding) as file, source.parsing(csv.Error):
+        # The encoding is told from the start of the file. A stray byte after that spoils no number.
+        errors = "strict" if source.encoding else "backslashreplace"
+        with (
+            open(source.stored, encoding=encoding, errors=errors) as file,
+            source.parsing(csv.Error),
+        ):
             return _read(source, file), None
     except UnicodeError as error:
         raise source.error(
@@ -50,7 +56,7 @@ def _read(source: Source, file: TextIO) -> Grid:
     try:
         delimiter = find_delimiter(source, lines or [""], marked=False)
         grid, body = find_layout(source, split(lines, delimiter))
-    except FileError:  # every label may start like a comment
+    except NoNumbers:  # every label may start like a comment
         delimiter = find_delimiter(source, lines or [""], marked=True)
         grid, body = find_layout(source, split(lines, delimiter, marked=True))
         if 0 not in grid.words or not body[0].cells[0].strip("#%/"):
@@ -63,11 +69,10 @@ def _read(source: Source, file: TextIO) -> Grid:
     comments += _add_cell_by_cell(grid, lines[top:], top + 1, delimiter)
     first = len(lines) + 1
     while text := _block(file, max(_BLOCK, _BLOCK_PER_COLUMN * grid.width)):
-        lines = text.removesuffix("\n").split("\n")
-        filled = (first + np.flatnonzero(list(map(len, lines)))).tolist()
-        if not _add_plain(grid, text, filled, delimiter):
-            comments += _add_cell_by_cell(grid, list(map(normalised, lines)), first, delimiter)
-        first += len(lines)
+        end = first + text.count("\n") + (text[-1] != "\n")
+        if not _add_plain(grid, text, range(first, end), delimiter):
+            comments += _add_cell_by_cell(grid, normalised(text).split("\n"), first, delimiter)
+        first = end
     if comments:
         grid.notes.append(f"comments in row{'s' * (len(comments) > 1)} {listed(comments, 5)}")
     return grid
@@ -85,31 +90,39 @@ def _add_cell_by_cell(grid: Grid, lines: list[str], first: int, delimiter: str) 
     return [first + i for i in comments]
 
 
-def _add_plain(grid: Grid, text: str, lines: list[int], delimiter: str) -> bool:
-    """Add these rows by pandas, unless they hold what it cannot judge, such as a total."""
+def _add_plain(grid: Grid, text: str, lines: Sequence[int], delimiter: str) -> bool:
+    """Add these lines by pandas, unless they hold what it cannot judge, such as a total."""
     import pandas as pd  # which is slow to import, and of no use for a short file
 
     if grid.decimal is None and any(mark in text for mark in {".", ","} - {delimiter}):
         return False
-    textual = [*grid.words, *grid.faults]
+    textual = dict.fromkeys([*grid.words, *grid.faults], str.strip)
     options: dict[str, Any] = {"header": None, "na_filter": False, "low_memory": False}
     options |= {"sep": r"\s+" if delimiter == " " else delimiter, "decimal": grid.decimal or "."}
-    options |= {"engine": "c", "skipinitialspace": True, "dtype": dict.fromkeys(textual, object)}
+    options |= {"engine": "c", "skipinitialspace": True, "converters": textual}
     if np.lib.NumpyVersion(pd.__version__) < "3.1.0":  # whose default parser loses digits
         options["float_precision"] = "round_trip"
     try:
         frame = pd.read_csv(io.BytesIO(text.encode()), **options)
-    except ValueError:
+    except (ValueError, IndexError):
         return False
-    numbers = frame.select_dtypes(["number", "bool"])
-    if frame.shape != (len(lines), grid.width) or numbers.shape[1] + len(textual) != grid.width:
+    if len(frame) < len(lines):
+        lines = [line for line, row in zip(lines, text.split("\n"), strict=False) if row]
+    plain = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "biuf"]
+    if frame.shape != (len(lines), grid.width) or not 0 < len(plain) == grid.width - len(textual):
         return False
-    texts: Any = {j: [normalised(cell).strip() for cell in frame[j].tolist()] for j in textual}
-    marked = any(map(COMMENT.match, texts.get(0, ())))
-    marked = marked or any(any(map(SUMMARY.fullmatch, cells)) for cells in texts.values())
-    values = np.full(frame.shape, np.nan)
-    values[:, numbers.columns] = plain = numbers.to_numpy(float)
-    if marked or numbers.empty or not np.isfinite(plain).all():
+    texts: Any = {j: frame.pop(j).tolist() for j in textual}
+    if not text.isascii():
+        texts = {j: [normalised(cell).strip() for cell in cells] for j, cells in texts.items()}
+    # pandas pads a short row with empty cells, which would hide that its numbers have shifted.
+    padded = "" in texts.get(grid.width - 1, ())
+    if padded and text.count(delimiter) != len(lines) * (grid.width - 1):
+        return False
+    words = [cell for cells in texts.values() for cell in cells if not cell[-1:].isdigit()]
+    marked = any(mark in text for mark in "#%/") and any(map(COMMENT.match, texts.get(0, ())))
+    values = np.full((len(lines), grid.width), np.nan, order="F")
+    values[:, plain] = numbers = frame.to_numpy(float)
+    if marked or any(map(SUMMARY.fullmatch, words)) or not np.isfinite(numbers).all():
         return False
     grid.add(lines, values, texts)
     return True

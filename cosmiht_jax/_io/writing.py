@@ -36,7 +36,7 @@ def write(path: Path, x: np.ndarray, names: list[str] | None = None) -> None:
 
 
 def print_nonzeros(x: np.ndarray, names: list[str] | None, axis: int, *more: np.ndarray) -> None:
-    """A line for each nonzero: its index or indices, from 0, its value, `more`, and any name."""
+    """Print each nonzero's index or indices, from 0, its value, `more`, and any name."""
     for index in np.argwhere(x):
         name = [] if names is None else [" ".join(names[index[axis]].split())]
         others = (f"{each[*index]:.3g}" for each in more)
