@@ -1,4 +1,4 @@
-"""`cosmiht solve` on pairs of files as people have them. The right answer is always X."""
+"""`cosmiht solve` on pairs of files as people have them. Every value read is checked."""
 
 import bz2
 import gzip
@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from cosmiht_jax._cli import solve
+import cosmiht_jax as cj
 from cosmiht_jax._cli.main import main
 
 A = np.random.default_rng(0).standard_normal((12, 6)).round(4)
@@ -21,6 +21,7 @@ X = np.array([0, 2.0, 0, 0, -1.0, 0])
 Y = A @ X
 TABLE = pd.DataFrame(A, columns=list("abcdef"))
 SAMPLES = [f"s{i}" for i in range(12)]
+OTHER_MATRICES = {"truths.csv": np.c_[A[:, 0] > 0, A[:, 1:]], "diagonal.txt": np.eye(12, 6) * A[0]}
 
 
 def octave(name, kind, body, **sizes):
@@ -87,6 +88,19 @@ def write_arrays():
 
 
 @pytest.fixture
+def given(monkeypatch):
+    """The A and y that the command hands to `solve` are collected here."""
+    calls, real = [], cj.solve
+
+    def spy(A, y, *rest, **settings):
+        calls.append((A.toarray() if scipy.sparse.issparse(A) else A, y))
+        return real(A, y, *rest, **settings)
+
+    monkeypatch.setattr(cj, "solve", spy)
+    return calls
+
+
+@pytest.fixture
 def run(folder, monkeypatch, capsys):
     def run(line):
         code = main(f"solve {line} -k 2 --solver omp".split())
@@ -125,9 +139,13 @@ def run(folder, monkeypatch, capsys):
         *((f"A.mtx.{suffix} y.npy", "12 x 6 sparse") for suffix in ("gz", "bz2", "xz")),
     ],
 )
-def test_the_answer_is_right_and_the_report_says_what_was_read(run, line, said):
+def test_every_value_is_right_and_the_report_says_what_was_read(run, given, line, said):
     code, out, err = run(line)
     assert code == 0 and said in err, err
+    expected = OTHER_MATRICES.get(line.split()[0], A)
+    ((found_A, found_y),) = given
+    np.testing.assert_array_equal(found_A, expected)
+    np.testing.assert_allclose(found_y, expected @ X, rtol=1e-14)  # a workbook keeps 16 digits
     np.testing.assert_allclose(np.loadtxt(out.splitlines()), [[1, 2], [4, -1]], atol=1e-9)
 
 
@@ -139,6 +157,8 @@ def test_the_answer_is_right_and_the_report_says_what_was_read(run, line, said):
         ("t.csv t.csv", "t.csv:NAME"),
         ("t.csv y.npy --drop cost", "no column is named 'cost'"),
         ("A.npy long.csv --header no", "one measurement for each row"),
+        ("A.npy:B y.npy", "Drop :B"),
+        ("t.csv y.npy --encoding utf-16-le", "--encoding"),
         ("A.npy y.npy --names", "have no names"),
         ("wide.mtx y.npy", "--max-gib"),
         ("swollen.csv.gz y.npy --max-gib 0.001", "--max-gib"),
@@ -157,6 +177,20 @@ def test_names_stand_beside_the_nonzeros_and_stay_text_in_a_spreadsheet(run, tmp
     assert pd.read_csv(tmp_path / "x.csv").name.tolist() == ["a", "'=1+1", "c", "d", "'-e", "f"]
 
 
+def test_an_unknown_encoding_is_refused(run, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run("t.csv y.npy --encoding russian")
+    assert "cp1251" in capsys.readouterr().err
+
+
+def test_the_decimal_mark_may_show_in_the_column_of_y_alone(run, given, tmp_path):
+    whole = (10 * A).astype(int)
+    table = pd.DataFrame(whole, columns=list("abcdef")).assign(y=whole @ X / 8)
+    table.to_csv(path := tmp_path / "t.csv", index=False, sep=";", decimal=",")
+    assert run(f"{path} {path}:y")[0] == 0
+    np.testing.assert_array_equal(np.column_stack(given[0]), table)
+
+
 def test_nothing_read_only_is_replaced(run, tmp_path):
     (path := tmp_path / "x.csv").write_text("mine")
     for locked in (path, tmp_path):
@@ -168,9 +202,9 @@ def test_nothing_read_only_is_replaced(run, tmp_path):
 
 
 def test_running_out_of_memory_is_said(run, monkeypatch):
-    def exhaust(*_):
+    def exhaust(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(solve, "read_pair", exhaust)
+    monkeypatch.setattr(cj, "solve", exhaust)
     code, _, err = run("A.npy y.npy")
     assert code == 2 and "memory" in err

@@ -1,4 +1,4 @@
-"""Files in which a row can vanish, or a number appear. The right answer is X, from 12 rows."""
+"""Files in which a row can vanish, or a number appear. What is read must be A and Y."""
 
 import bz2
 import lzma
@@ -11,7 +11,9 @@ import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.sparse
 
+import cosmiht_jax as cj
 from cosmiht_jax._cli.main import main
 
 A = np.random.default_rng(0).standard_normal((12, 6)).round(4)
@@ -264,6 +266,81 @@ def market_with_a_fortran_exponent():
     return market("coordinate real general", ["12 6 1", "1 2 0.1234-100"])
 
 
+@reads()
+def market_with_a_byte_order_mark():
+    files = market("coordinate real general", ["12 6 72", *ENTRIES])
+    Path("A.mtx").write_text(Path("A.mtx").read_text(), "utf-8-sig")
+    return files
+
+
+@reads("A.npz:X")
+def npz_with_names_beside_the_matrix():
+    np.savez("A.npz", X=A, names=np.array(list("abcdef")))
+    return "A.npz", "y.npy"
+
+
+@refuses("'(1,2)' could be complex")
+def whole_complex_pairs_of_cpp():
+    return text(["(1,2) (3,4)"] * 12)[0], "y.npy"
+
+
+@refuses("1+2i and not (1,2)")
+def fractional_complex_pairs_of_cpp():
+    return text(["(1.5,-2) (0.3,4.1)"] * 12)[0], "y.npy"
+
+
+@refuses("complex")
+def complex_pairs_in_a_workbook():
+    TABLE.assign(a="(1,2)").to_excel("t.xlsx", index=False)
+    return "t.xlsx", "t.xlsx:g"
+
+
+@reads()
+def accountants_negatives_with_decimal_commas():
+    spelled = (-TABLE).map(lambda value: f"({value})" if value > 0 else str(-value))
+    return text(spelled.to_csv(index=False, sep=";").replace(".", ",").splitlines())
+
+
+def dataset(values, **attributes):
+    with h5py.File("A.h5", "w") as file:
+        file.create_dataset("A", data=values).attrs.update(attributes)
+        file.attrs["scale_factor"] = 0.5  # which is the file's, and not A's
+    return "A.h5", "y.npy"
+
+
+@reads()
+def hdf5_attributes_that_change_nothing():
+    return dataset(A, scale_factor=1.0, add_offset=0.0, missing_value="NA", valid_range=[-9, 9])
+
+
+@refuses("_Unsigned")
+def netcdf_unsigned_bytes():
+    return dataset(np.full((12, 6), 200, "u1").view("i1"), _Unsigned=np.bytes_("true"))
+
+
+def cyrillic():
+    names = ["площадь квартиры", "число комнат", "этаж", "возраст", "метро", "высота", "цена"]
+    TABLE.set_axis(names, axis=1).to_csv("t.csv", index=False, encoding="cp1251")
+    return "t.csv", "t.csv:цена"
+
+
+@refuses("--encoding")
+def cyrillic_header_from_windows():
+    return cyrillic()
+
+
+@reads("'цена', which is y")
+def cyrillic_header_with_its_encoding():
+    return *cyrillic(), "--encoding", "cp1251"
+
+
+@reads("'coût', which is y")
+def short_french_header():
+    names = ["âge", "durée", "été", "N°", "µg", "hôte", "coût"]
+    TABLE.set_axis(names, axis=1).to_csv("t.csv", index=False, encoding="cp1252")
+    return "t.csv", "t.csv:coût"
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -275,7 +352,14 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(("make", "said"), READ.values(), ids=READ)
-def test_it_is_read(run, make, said):
+def test_it_is_read(run, monkeypatch, make, said):
+    def checked(found, y, *rest, **settings):
+        np.testing.assert_array_equal(scipy.sparse.coo_array(found).toarray(), A)
+        np.testing.assert_allclose(y, Y, rtol=1e-14)  # a workbook keeps 16 digits
+        return solve(found, y, *rest, **settings)
+
+    solve = cj.solve
+    monkeypatch.setattr(cj, "solve", checked)
     code, out, err = run(make)
     assert code == 0 and "12 x 6" in err and said in err, err
     np.testing.assert_allclose(np.loadtxt(out.splitlines()), [[1, 2], [4, -1]], atol=1e-9)
@@ -295,3 +379,19 @@ def test_an_error_cell_is_refused_in_any_language(run, cell, row):
     lines = [*LINES[:row], f"{cell},{LINES[row].partition(',')[2]}", *LINES[row + 1 :]]
     code, _, err = run(lambda: text(lines))
     assert code == 2 and f"row {row + 1}, column 1" in err, err
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("scale_factor", 0.5),
+        ("add_offset", 1),
+        ("valid_range", [-9, 1]),
+        ("valid_range", [-1, 9]),
+        ("valid_min", 0),
+        ("valid_max", 0),
+    ],
+)
+def test_a_netcdf_attribute_that_would_change_a_value_is_refused_by_name(run, key, value):
+    code, _, err = run(lambda: dataset(A, **{key: value}))
+    assert code == 2 and key in err, err

@@ -233,17 +233,86 @@ def test_a_huge_header_is_refused(tmp_path):
             load(path)
 
 
-@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}, {"quoting": 1}])
-@pytest.mark.slow
-def test_a_long_table_is_exact_and_a_late_fault_is_located(tmp_path, style):
+STYLES = [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}, {"sep": " "}, {"quoting": 1}]
+
+
+@pytest.fixture(scope="module")
+def long():
+    """This table goes on well past the lines from which its layout is learnt."""
     rng = np.random.default_rng(0)
-    table = rng.standard_normal((30_000, 8)) * 10.0 ** rng.integers(-9, 9, (30_000, 8))
-    frame = pd.DataFrame(table, [f"s {i}" for i in range(30_000)], list("abcdefgh"))
-    frame.to_csv(path := tmp_path / "long.csv", **style)
-    np.testing.assert_array_equal(load(path), table)
-    for stray in ("1.2.3", "5-3", "1e", ""):
-        frame["c"] = frame.c.astype(str).str.replace(".", style.get("decimal", "."))
-        frame.iloc[29_000, 2] = stray
-        frame.to_csv(path, **style)
-        with pytest.raises(FileError, match="row 29002, column 4"):
-            load(path)
+    table = rng.standard_normal((1500, 8)) * 10.0 ** rng.integers(-9, 9, (1500, 8))
+    return pd.DataFrame(table, [f"s {i}" for i in range(1500)], list("abcdefgh"))
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_a_long_table_is_exact_and_a_late_fault_is_located(text, long, style):
+    np.testing.assert_array_equal(text(long.to_csv(index_label="name", **style)), long)
+    mark = style.get("decimal", ".")
+    frame = long.assign(c=long.c.astype(str).str.replace(".", mark))
+    for stray in ("1.2.3", "5-3", "1e", "1_0", "inf", "nan", "1.5" if mark == "," else "1,5", ""):
+        frame.iloc[1400, 2] = stray
+        with pytest.raises(FileError, match=f"row 1402, column {4 if stray else '[49]'}"):
+            text(frame.to_csv(index_label="name", **style))
+
+
+@pytest.mark.parametrize("line", ["", ",,,,,,,,", "# checked", "Total,1,2,3,4,5,6,7,8"])
+def test_a_late_line_that_is_no_data_is_left_out(text, long, line):
+    lines = long.to_csv().splitlines()
+    np.testing.assert_array_equal(text("\n".join([*lines[:1400], line, *lines[1400:]])), long)
+
+
+def test_a_late_short_row_does_not_shift_its_numbers(text, long):
+    lines = long.assign(h=long.h.where(long.h > 0)).to_csv().splitlines()
+    lines[1400] = "s,1,2,3,4,5,6,7"
+    with pytest.raises(FileError, match=r"row 1401.*has 8 cells"):
+        text("\n".join(lines), drop=("h",))
+
+
+def test_a_decimal_mark_may_show_late(text):
+    found = text("7;3\n" * 20_000 + "1.234;0,5\n")
+    np.testing.assert_array_equal(found, [[7, 3]] * 20_000 + [[1234, 0.5]])
+
+
+def test_a_table_of_many_megabytes_is_exact(text):
+    table = np.random.default_rng(0).standard_normal((100, 50))
+    rows = pd.DataFrame(table).to_csv(header=False, index=False)
+    np.testing.assert_array_equal(text(rows * 100), np.tile(table, (100, 1)))
+
+
+PAIRS = " (1,2) (3,-4)\n (5,6) (7,8)"
+OCTAVE = {
+    f"complex matrix\n# rows: 2\n# columns: 2\n{PAIRS}": [[1 + 2j, 3 - 4j], [5 + 6j, 7 + 8j]],
+    "int32 matrix\n# ndims: 2\n 2 2\n 1\n 2\n 3\n 4": [[1, 3], [2, 4]],
+    "sparse complex matrix\n# nnz: 1\n# rows: 1\n# columns: 2\n1 2 (3,4)": [[0, 3 + 4j]],
+    "sparse matrix\n# nnz: 0\n# rows: 1\n# columns: 2": [[0, 0]],
+    "permutation matrix\n# size: 3\n# orient: c\n2\n3\n1": np.eye(3)[:, [1, 2, 0]],
+    "permutation matrix\n# size: 3\n# orient: r\n2\n3\n1": np.eye(3)[[1, 2, 0]],
+    "double_range\n# base, limit, increment\n1 2 0.5": [[1, 1.5, 2]],
+    "scalar struct\n# ndims: 2\n 1 1\n# length: 1\n# name: b\n# type: scalar\n2.5": [[2.5]],
+}
+
+
+@pytest.mark.parametrize(("saved", "expected"), OCTAVE.items())
+def test_what_octave_saves_is_read(text, saved, expected):
+    np.testing.assert_array_equal(text(f"# name: v\n# type: {saved}\n\n\n"), expected)
+
+
+@pytest.mark.parametrize("style", [{"format": "4"}, {"do_compression": True}])
+def test_each_version_of_a_mat_file_is_read(tmp_path, style):
+    scipy.io.savemat(path := tmp_path / "p.mat", {"A": TABLE, "b": 2 * TABLE}, **style)
+    np.testing.assert_array_equal(load(path), TABLE)
+    np.testing.assert_array_equal(load(path, ":b"), 2 * TABLE)
+
+
+def test_only_the_variable_in_use_counts_towards_the_limit(tmp_path):
+    variables = {"A": TABLE, "P": {"zeros": np.zeros(10**5), "b": TABLE}}
+    scipy.io.savemat(path := tmp_path / "p.mat", variables, do_compression=True)
+    np.testing.assert_array_equal(load(path, most_bytes=10**4), TABLE)
+    with pytest.raises(FileError, match="--max-gib"):
+        load(path, ":P.b", most_bytes=10**4)
+
+
+def test_an_error_outside_a_parser_is_not_blamed_on_the_file(text, monkeypatch):
+    monkeypatch.setattr(np, "full", None)
+    with pytest.raises(TypeError):
+        text(CLEAN)
