@@ -39,13 +39,13 @@ def test_stops_and_blow_ups_are_those_of_single_solves():
     assert {cj.Status.CONVERGED, cj.Status.DIVERGED} <= set(together.status.tolist())
 
 
-def test_nested_batches_of_several_chunks_and_their_derivative():
+def test_nested_batches_of_several_chunks():
     factors = np.linspace(1, 2, 1500)
     factors[::7] = np.nan
 
     @jax.jit
     def solve(c):
-        return jax.vmap(lambda A, y: cj.solve(A, c * jnp.outer(factors, y), K, solver=cj.NIHT()).x)(
+        return jax.vmap(lambda A, y: cj.solve(A, c * jnp.outer(factors, y), K, solver=cj.CoSMIHT()).x)(
             AS[:2], YS[:2]
         )
 

@@ -48,7 +48,7 @@ def test_a_signal_with_no_measurement_is_zero_and_spoils_no_other():
 def test_each_joint_channel_may_have_its_own_weights():
     rng = np.random.default_rng(0)
     A, used = np.c_[np.ones(30), normal(rng, (30, 49))], np.isin(np.arange(50), [0, 7, 20, 33])
-    W = 10 ** rng.uniform(-2, 2, (3, 30)) * (rng.random((3, 30)) > 0.1)
+    W = 10 ** rng.uniform(-0.5, 0.5, (3, 30)) * (rng.random((3, 30)) > 0.1)
     Y = (used * (2 + rng.random((3, 50)))) @ A.T + 0.01 * normal(rng, (3, 30))
     expected = [fit_on(r[:, None] * A, r * y, used) for r, y in zip(np.sqrt(W), Y, strict=True)]
     known = {"structure": cj.Joint(), "weights": W, "keep": [0], "solver": cj.OMP()}

@@ -16,6 +16,7 @@ from .._io.names import split_names
 from .._io.pairing import read_pair
 from .._io.source import Source
 from .._io.writing import check_output, print_nonzeros, write
+from .._support.modes import enable_x64
 from .cache import keeping_programs
 from .figures import check_picture, new_figure, save_figure
 
@@ -122,7 +123,7 @@ def _run(options: argparse.Namespace) -> int:
     if options.intercept:
         join: Any = scipy.sparse.hstack if scipy.sparse.issparse(A) else np.hstack
         A, names = join([A, np.ones((A.shape[0], 1))]), names and [*names, "(intercept)"]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         result = jax.device_get(_solved(options, A, y, solver, weights))
 
     x = np.asarray(result.x)

@@ -107,10 +107,11 @@ def _strided(
     size, together = len(needed), jax.vmap(single, (0, axes, 0))
     if (count := -(-size // max(chunk, 1))) <= 1:
         return together(needed, inputs, results)
+    width = -(-size // count)
 
     def fold(leaf: Array) -> Array:
         spare = jnp.broadcast_to(leaf[:1], (-size % count, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, spare]).reshape(-1, count, *leaf.shape[1:]).swapaxes(0, 1)
+        return jnp.concatenate([leaf, spare]).reshape(width, count, *leaf.shape[1:]).swapaxes(0, 1)
 
     def advance(chunks: Any) -> list[Array]:
         own = [a if axis is None else b for a, b, axis in zip(inputs, chunks[1], axes, strict=True)]
@@ -118,7 +119,7 @@ def _strided(
 
     own = [None if axis is None else a for a, axis in zip(inputs, axes, strict=True)]
     results = lax.map(advance, jax.tree.map(fold, (needed, own, results)))
-    return [leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[:size] for leaf in results]
+    return [leaf.swapaxes(0, 1).reshape(width * count, *leaf.shape[2:])[:size] for leaf in results]
 
 
 def _with_rule(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..., T]:
