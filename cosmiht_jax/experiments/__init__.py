@@ -9,7 +9,7 @@ from ._instances import (
     relative_error,
 )
 from ._plots import donoho_tanner, plot_errors, plot_phase_diagram, plot_sweep
-from ._sweep import sweep
+from ._sweep import mean_error_curves, sweep
 from ._table import load
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "error_curve",
     "gaussian_problem",
     "load",
+    "mean_error_curves",
     "plot_errors",
     "plot_phase_diagram",
     "plot_sweep",

@@ -65,18 +65,27 @@ def gaussian_problem(key: Array, m: int, n: int, k: ArrayLike, sigma: ArrayLike 
     if isinstance(k, int) and k > n:
         raise ValueError(f"k={k} exceeds n={n}. The order of the sizes is m, n, k.")
     check_setting("sigma", sigma, TOLERANCE)
-    return _draw(as_key(key), m, n, k if isinstance(k, int) else n, k, sigma)
+    return padded_problem(as_key(key), (m, n), m, k, sigma)
+
+
+def padded_problem(key: Array, shape: tuple[int, int], m: Any, k: Any, sigma: Any) -> Instance:
+    """Draw `gaussian_problem` for an m that may be traced, with rows of zeros to fill `shape`."""
+    rows = None if isinstance(m, int) else m
+    return _draw(key, *shape, k if isinstance(k, int) else shape[1], k, sigma, rows)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
-def _draw(key: Array, m: int, n: int, most: int, k: Array | int, sigma: ArrayLike) -> Instance:
+def _draw(key: Array, m: int, n: int, most: int, k: Any, sigma: Any, rows: Any) -> Instance:
     matrix_key, support_key, value_key, noise_key = jax.random.split(key, 4)
-    A = jax.random.normal(matrix_key, (m, n))
+    A, noise = jax.random.normal(matrix_key, (m, n)), jax.random.normal(noise_key, (m,))
+    if rows is not None:
+        measured = jnp.arange(m) < rows
+        A, noise = A * measured[:, None], noise * measured
     A /= jnp.linalg.norm(A, axis=0)
     support = jax.random.choice(support_key, n, (most,), replace=False)
     values = jnp.where(jnp.arange(most) < k, jax.random.normal(value_key, (most,)), 0)
     x = jnp.zeros(n).at[support].set(values)
-    y = matmul(A, x) + sigma * jax.random.normal(noise_key, (m,))
+    y = matmul(A, x) + sigma * noise
     return Instance(A, x, jnp.where((k >= 1) & (k <= n), y, jnp.nan))
 
 
@@ -116,6 +125,14 @@ class ErrorCurve(NamedTuple):
     lock_in: int
     retunings: np.ndarray
     """The iterations whose μ differs from that of the one before."""
+
+
+class ErrorQuartiles(NamedTuple):
+    """The median and the quartiles, over trials, of the error after iterations 1, 2, …."""
+
+    median: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 @in_usual_modes

@@ -5,27 +5,30 @@ import dataclasses
 import io
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._core.result import Status
+from .. import Status
 from .._io.atomic import atomic_write
 from .._io.cells import as_text, encoding_of, from_text, number
+from ._identity import same_code
 
 Table = dict[str, np.ndarray]
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """In 2, a name that a spreadsheet would run starts with an apostrophe. 3 has the column `problem`,
-for a caller's own ensemble. A row has the lowest version that holds it."""
+for a caller's own ensemble. 4 adds the median, the seconds, δ and ρ, the digest of a solver's
+code, and files of trials. An older table keeps its version until it gains a trial."""
 _ROUNDED = 1e-5
-"""A spreadsheet keeps six digits or more of a noise level."""
+"""A spreadsheet keeps six digits or more of a noise level or a ratio."""
 _Z = 1.959963984540054  # for 95% intervals
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Row:
-    """One solver at one point. Totals stand in for trials, so that memory does not grow."""
+    """One solver at one point. Once it is finished, totals stand in for its trials."""
 
     solver: str
     m: int
@@ -39,6 +42,11 @@ class Row:
     settings: str
     problem: str = ""
     """The fingerprint of a caller's own ensemble."""
+    code: str = ""
+    """The digest of a caller's own solver."""
+    delta: float = 0.0
+    rho: float = 0.0
+    per_trial: bool = False
     trials: int = 0
     recovered: int = 0
     converged: int = 0
@@ -46,11 +54,27 @@ class Row:
     capped: int = 0
     converged_iterations: int = 0
     total_error: float = 0.0
-    remarks: dict[str, str] = dataclasses.field(default_factory=dict)
-    """The cells of any columns that the user added to the file."""
+    median_error: float = math.nan
+    seconds: float = math.nan
+    version: int = FORMAT_VERSION
+    errors: list[float] = dataclasses.field(default_factory=list)
+    """The errors so far, for the median. If an older table lacked some, it stays unknown."""
+    outcomes: list[tuple[float, int, int]] = dataclasses.field(default_factory=list)
+    """The error, iterations and status of each trial, with `per_trial`."""
+    remarks: dict[int, dict[str, str]] = dataclasses.field(default_factory=dict)
+    """The cells of any columns that the user added, for each of the row's lines in the file."""
 
-    def add(self, status: int, iterations: int, error: float, recovered: bool) -> None:
+    def add(
+        self, status: int, iterations: int, error: float, recovered: bool, seconds: float
+    ) -> None:
+        before = self.seconds * self.trials if self.trials else 0.0
         self.trials += 1
+        self.seconds = (before + seconds) / self.trials
+        self.errors.append(error)
+        self.outcomes += [(error, iterations, status)] * self.per_trial
+        self.median_error = math.nan
+        if self.trials == self.planned_trials:
+            self.median_error, self.errors = self._median(), []
         self.recovered += recovered
         self.total_error += error
         self.diverged += status == Status.DIVERGED
@@ -58,6 +82,25 @@ class Row:
         if status == Status.CONVERGED:
             self.converged += 1
             self.converged_iterations += iterations
+
+    def _median(self) -> float:
+        known = 0 < self.trials == len(self.errors)
+        return float(np.median(self.errors)) if known else self.median_error
+
+    def point(self) -> dict[str, Any]:
+        names = ("solver", "m", "n", "k", "sigma", *("delta", "rho") * bool(self.delta))
+        return {name: getattr(self, name) for name in names}
+
+    def lines(self) -> list[dict[str, Any]]:
+        """Give the row's lines in the file. One without a trial records what is planned."""
+        if not self.per_trial:
+            # Brackets show whether a spreadsheet has cut the cell short.
+            so_far = {"errors_so_far": f"[{' '.join(map(repr, self.errors))}]"}
+            return [self.columns() | (so_far if self.errors else {})]
+        settings = {name: getattr(self, name) for name in (*_SETTINGS, "problem")}
+        trials = [(i, *outcome) for i, outcome in enumerate(self.outcomes)] or [("",) * 4]
+        point, rest = self.point(), settings | self._stamps()
+        return [point | dict(zip(_TRIAL, trial, strict=True)) | rest for trial in trials]
 
     def columns(self) -> dict[str, Any]:
         def ratio(total: float, count: int) -> float:
@@ -77,26 +120,47 @@ class Row:
             "mean_iterations_converged": ratio(self.converged_iterations, self.converged),
         }
         own = {name: getattr(self, name) for name in _TYPES if name != "problem" or self.problem}
-        point = {name: own[name] for name in ("solver", "m", "n", "k", "sigma", "trials")}
-        version = 3 if self.problem else 1 if as_text(self.solver) == self.solver else 2
-        return point | derived | own | {"format_version": version}
+        if self.version > 3:
+            own |= {"median_error": self._median(), "seconds": self.seconds}
+        return self.point() | {"trials": self.trials} | derived | own | self._stamps()
+
+    def _stamps(self) -> dict[str, Any]:
+        # `grid` tells our δ and ρ from columns of those names that the user added.
+        stamps = {"grid": "ratios" if self.delta else "", "code_digest": self.code}
+        stamps = {name: value for name, value in stamps.items() if value}
+        return {"format_version": self.version} | stamps
 
 
-_TYPES: dict[str, Any] = {field.name: field.type for field in dataclasses.fields(Row)[:-1]}
-_SETTINGS = [f.name for f in dataclasses.fields(Row)[:-1] if f.default is dataclasses.MISSING]
+_SETTINGS = [f.name for f in dataclasses.fields(Row) if f.default is f.default_factory]
+_TOTALS = ["trials", "recovered", "converged", "diverged", "capped"]
+_TOTALS += ["converged_iterations", "total_error"]
+_TYPES = {name: Row.__annotations__[name] for name in (*_SETTINGS, "problem", *_TOTALS)}
+_TRIAL = {"trial": int, "error": float, "iterations": int, "status": int}
 
 
 def as_table(rows: list[Row]) -> Table:
-    columns = [row.columns() for row in rows]
-    return {name: np.array([row[name] for row in columns]) for name in columns[0]}
+    if rows[0].per_trial:
+        lines = [line for row in rows if row.trials for line in row.lines()]
+        names = [*rows[0].point(), *_TRIAL]
+    else:
+        names = _names(lines := [row.columns() for row in rows])
+    return {name: np.array([line.get(name, "") for line in lines]) for name in names}
+
+
+def _names(lines: list[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(name for line in lines for name in line))
 
 
 def write(path: Path, rows: list[Row]) -> None:
-    columns = [row.columns() | {"solver": as_text(row.solver)} | row.remarks for row in rows]
+    lines = [
+        line | {"solver": as_text(row.solver)} | row.remarks.get(i, {})
+        for row in rows
+        for i, line in enumerate(row.lines())
+    ]
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(columns[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, _names(lines), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(columns)
+    writer.writerows(lines)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
 
@@ -106,15 +170,18 @@ def read(path: Path) -> list[Row]:
     refusal = f"{path} is damaged, or is not the table of a sweep. Choose another path."
     try:
         records = _records(path)
-        floats = [record.get(name, "") for record in records for name in ("sigma", "total_error")]
+        names = ("sigma", "total_error" if "trials" in records[0] else "error")
+        floats = [record.get(name, "") for record in records for name in names]
         floats += [
             record.get("recovery_high", "") + record.get("recovery_low", "") for record in records
         ]
         decimal = "," if any("," in cell and "." not in cell for cell in floats) else "."
         version = max(_value(int, record["format_version"], decimal) for record in records)
         if version <= FORMAT_VERSION:
+            if "trials" not in records[0]:
+                return _rows_of_trials(records, decimal)
             return [_row(record, decimal) for record in records]
-    except (KeyError, StopIteration, TypeError, ValueError, csv.Error) as error:
+    except (LookupError, StopIteration, TypeError, ValueError, csv.Error) as error:
         raise ValueError(refusal) from error
     raise ValueError(f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax.")
 
@@ -124,7 +191,11 @@ def _records(path: Path) -> list[dict[str, str]]:
         lines = list(file)
     start = next(i for i, line in enumerate(lines) if "format_version" in line)
     records = csv.DictReader(lines[start:], delimiter=max(",;\t", key=lines[start].count))
-    return [record for record in records if any(record.values())]
+    limit = csv.field_size_limit(2**31 - 1)  # the errors so far may be many
+    try:
+        return [record for record in records if any(record.values())]
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _value(kind: Any, cell: str, decimal: str) -> Any:
@@ -136,26 +207,61 @@ def _value(kind: Any, cell: str, decimal: str) -> Any:
     return kind(value)
 
 
-def _row(record: dict[str, str], decimal: str) -> Row:
-    version = _value(int, record["format_version"], decimal)
-    cells = record if version > 2 else record | {"problem": ""}  # before 3 it is the user's column
-    row = Row(*(_value(kind, cells[name], decimal) for name, kind in _TYPES.items()))
+def _row(record: dict[str, str], decimal: str, per_trial: bool = False) -> Row:
+    version, problem = _value(int, record["format_version"], decimal), record.get("problem", "")
+    # Before version 3 `problem` is the user's column, and from 4 it may be.
+    ours = version == 3 or (version > 3 and re.fullmatch(r"\[[-\d. ]+\]", problem))
+    cells = record | {"problem": problem if ours else ""}
+    cells |= dict.fromkeys(_TOTALS * per_trial, "0")
+    row = Row(**{name: _value(kind, cells[name], decimal) for name, kind in _TYPES.items()})
+    row.version, row.per_trial = version, per_trial
     if version > 1:
         row.solver = from_text(row.solver)
-    ours = row.columns()
-    row.remarks = {name: cell for name, cell in record.items() if name and name not in ours}
+    if version > 3:
+        row.code, so_far = record.get("code_digest", ""), record.get("errors_so_far", "")
+        row.errors = list(map(float, so_far[1:-1].split())) if so_far.endswith("]") else []
+        names = [] if per_trial else ["median_error", "seconds"]
+        for name in names + ["delta", "rho"] * (record.get("grid") == "ratios"):
+            setattr(row, name, _value(float, record[name] or "nan", decimal))
+    row.remarks[0] = _remarks(record, row.lines()[0], version)
     return row
+
+
+def _rows_of_trials(records: list[dict[str, str]], decimal: str) -> list[Row]:
+    points: dict[tuple[str, ...], list[dict[str, str]]] = {}
+    for record in records:
+        names = _SETTINGS + ["delta", "rho"] * (record.get("grid") == "ratios")
+        points.setdefault(tuple(record[name] for name in names), []).append(record)
+    rows = [_row(lines[0], decimal, per_trial=True) for lines in points.values()]
+    for row, lines in zip(rows, points.values(), strict=True):
+        ours, lines = row.lines()[0], [line for line in lines if line["trial"]]
+        for line in sorted(lines, key=lambda line: _value(int, line["trial"], decimal)):
+            trial, *outcome = (_value(kind, line[name], decimal) for name, kind in _TRIAL.items())
+            if trial != row.trials:
+                raise ValueError("A trial is missing or repeated.")
+            row.remarks[trial], row.trials = _remarks(line, ours, row.version), trial + 1
+            row.outcomes.append(tuple(outcome))
+    return rows
+
+
+def _remarks(record: dict[str, str], ours: dict[str, Any], version: int) -> dict[str, str]:
+    theirs = {name: cell for name, cell in record.items() if name and name not in ours}
+    for name in ("code_digest", "errors_so_far", *("median_error", "seconds") * (version < 4)):
+        cell = theirs.pop(name, None)
+        if cell is not None and version < 4:  # it makes way for ours, should the table gain trials
+            theirs[f"{name} (yours)"] = cell
+    return theirs
 
 
 def resume(path: Path, planned: list[Row]) -> list[Row]:
     """The stored rows in the order of `planned`, if they belong to the same sweep."""
 
     def point(row: Row) -> tuple[Any, ...]:
-        return row.solver, row.m, row.n, row.k, row.sigma
+        return row.solver, row.m, row.n, row.k, row.sigma, row.delta, row.rho
 
     def agree(name: str, old: Row, new: Row) -> bool:
-        if name == "sigma":
-            return math.isclose(old.sigma, new.sigma, rel_tol=_ROUNDED)
+        if name in ("sigma", "delta", "rho"):
+            return math.isclose(getattr(old, name), getattr(new, name), rel_tol=_ROUNDED)
         if name == "problem":
             a, b = (np.array(row.problem.strip("[]").split(), float) for row in (old, new))
             return len(a) == len(b) and np.allclose(a, b, rtol=0, atol=2e-4)
@@ -163,7 +269,7 @@ def resume(path: Path, planned: list[Row]) -> list[Row]:
 
     stored = sorted(read(path), key=point)
     pairs = list(zip(stored, sorted(planned, key=point), strict=False))
-    names = (*_SETTINGS, "problem")
+    names = (*_SETTINGS, "problem", "delta", "rho", "per_trial")
     differing = [name for name in names if not all(agree(name, *pair) for pair in pairs)]
     if differing or len(stored) != len(planned):
         cause = "the solvers or the grid" if len(stored) != len(planned) else ", ".join(differing)
@@ -171,8 +277,18 @@ def resume(path: Path, planned: list[Row]) -> list[Row]:
             f"{path} holds a sweep with other settings ({cause}). "
             "Repeat its settings to resume it, or choose another path."
         )
-    found = {point(new): dataclasses.replace(old, sigma=new.sigma) for old, new in pairs}
-    return [found[point(row)] for row in planned]
+    finished, found = all(row.trials == row.planned_trials for row in stored), {}
+    for old, new in pairs:
+        if old.version > 3 and not same_code(old.code, new.code):
+            raise ValueError(
+                f"{path} holds a sweep with other code: the solver {old.solver!r}, or something "
+                "that it reads, has changed. Choose another path, or delete the file."
+            )
+        old.sigma, old.delta, old.rho = new.sigma, new.delta, new.rho
+        if not finished:
+            old.version, old.code = new.version, new.code
+        found[new] = old
+    return [found[row] for row in planned]
 
 
 def load(path: str | os.PathLike[str]) -> Table:
