@@ -87,9 +87,13 @@ def programs(caplog):
     found += [m for m in caplog.messages if m.startswith("Compiling") and "on_device" in m]
 
 
-def halved(self, problem, support, state):
+def damped(self, problem, support, state):
     size = jnp.linalg.norm(problem.adjoint(problem.forward(support * 1.0)))
-    return state.mu, state.beta / (1 + size)
+    return cj.CoSMIHT.tune(self, problem, support, state)[0], state.beta / (1 + size)
+
+
+def by_length(self, problem, support, state):
+    return state.mu, 1 / len(state.b0)
 
 
 def dense(self, problem, state):
@@ -101,7 +105,8 @@ OWN = {
     "a dense x": (solver_of(lambda p, z: 0.9 * p.threshold(z) + 0.01 * z), 1, ()),
     "a fit of over k columns": (solver_of(lambda p, z: p.least_squares(p.select(z, 2))), 1, SLOW),
     "k as a number": (solver_of(lambda p, z: p.threshold(z) * (1 - 0.1 / p.k)), 2, ()),
-    "another tuning": (subclass_of(cj.CoSMIHT, tune=halved), 1, SLOW),
+    "another tuning": (subclass_of(cj.CoSMIHT, tune=damped), 1, SLOW),
+    "a tuning that reads b0": (subclass_of(cj.CoSMIHT, tune=by_length), 2, SLOW),
     "a subclass with a dense x": (subclass_of(cj.IHT, step=dense), 2, SLOW),
     "a cascade": (cj.Cascade(PLAIN), 1, SLOW),
 }

@@ -73,10 +73,6 @@ def _reproduce(settings: Settings, key: jax.Array, folder: Path) -> None:
         save_figure(figure, folder / f"{name}.png")
         print(folder / f"{name}.png")
 
-    def quartiles(ax: Any, sigma: float) -> Any:
-        point = {"m": m, "n": n, "k": k, "sigma": sigma, "trials": settings.trials, "key": key}
-        return experiments.plot_errors(experiments.mean_error_curves(solvers, **point), ax)
-
     def errors(chosen: dict[str, Any], ax: Any, sigma: float) -> Any:
         instance = experiments.gaussian_problem(key, m, n, k, sigma)
         curves = {name: experiments.error_curve(instance, k, s) for name, s in chosen.items()}
@@ -89,7 +85,7 @@ def _reproduce(settings: Settings, key: jax.Array, folder: Path) -> None:
         table = sweep(solvers, **sizes, path=folder / f"sweep_{axis}.csv")
         for name, column in (("recovery", "recovery"), ("iterations", "mean_iterations")):
             draw(f"{name}_vs_{axis}", title, partial(experiments.plot_sweep, table, axis, column))
-    draw("error_vs_iteration", f"M={m}, K={k}, {settings.trials} trials", quartiles)
+    draw("error_vs_iteration", f"M={m}, K={k}", partial(errors, solvers))
 
     tunings = {f"r={r}": CoSMIHT(power_iterations=r) for r in settings.power_iterations}
     table = sweep(tunings, m=m, k=k, path=folder / "sweep_r.csv")

@@ -13,6 +13,7 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import OMP, Cascade
@@ -38,7 +39,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Cascade):
         return f"Cascade({describe(value.solvers)}, max_steps={value.max_steps})"
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)  # pyright: ignore[reportArgumentType]
         return _hash(np.asarray(value).tobytes()) if value.ndim else repr(value.item())
     if isinstance(value, dict):

@@ -29,11 +29,15 @@ class _View:
         self._problem = problem
 
     def __getattr__(self, name: str) -> Any:
-        # An inherited step sizes its arrays by the bound on k, and masks what it does not use.
-        frame: Any = inspect.currentframe()
-        if name != "k" and _is_ours(frame.f_back.f_globals.get("__name__", "")):
-            return getattr(self._problem, name)
-        raise LookupError(f"problem.{name} is not known in a program that serves several sizes.")
+        return _for_the_library(self._problem, name)
+
+
+def _for_the_library(holder: Any, name: str) -> Any:
+    """Give an attribute to an inherited step, which masks the places that its k does not use."""
+    frame: Any = inspect.currentframe()
+    if name == "k" or not _is_ours(frame.f_back.f_back.f_globals.get("__name__", "")):
+        raise LookupError(f"{name} is not known in a program that serves several sizes.")
+    return getattr(holder, name)
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +108,11 @@ def takes_zero_rows(solver: Any, problem: Callable[[], Problem]) -> bool:
 
 def _iterates(solver: Solver, problem: Any, x0: Array) -> list[Array]:
     first = solver.init(problem, x0, jax.random.key(0))
-    return [first.x, solver.step(problem, first).x]
+    state = first
+    if isinstance(solver, CoSMIHT) and isinstance(first, tuple):  # its b0 has k entries
+        b0 = property(lambda _: _for_the_library(first, "b0"))
+        state = type("State", (type(first),), {"b0": b0})(*first)
+    return [state.x, solver.step(problem, state).x]
 
 
 def _holds(run: Callable[[Problem], bool], problem: Callable[[], Problem]) -> bool:

@@ -49,10 +49,7 @@ class Trials:
             waiting.remove(group)
             first = group[0]
             draw = functools.partial(self._draw, [first], 0, 0)
-
-            def problem(draw: Any = draw, k: int = first.k) -> Problem:
-                return Problem.of(*draw()[::2], k)
-
+            problem = functools.partial(self._problem, first)
             if self.ensemble and not isinstance(jax.eval_shape(draw).A, jax.ShapeDtypeStruct):
                 # Two operators need not have one structure.
                 yield from _split(group, lambda row: (row.k, row.sigma))
@@ -100,7 +97,7 @@ class Trials:
             numbers = first + lax.axis_index(axis) * chunk + jnp.arange(chunk)
             return lax.map(lambda number: trial(place, number), numbers)
 
-        specs = {"in_specs": everywhere, "out_specs": PartitionSpec(axis)}
+        specs: Any = {"in_specs": everywhere, "out_specs": PartitionSpec(axis)}
         mapped = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
         with jax.set_mesh(mesh):
             program = jax.jit(mapped, out_shardings=NamedSharding(mesh, everywhere))
@@ -119,6 +116,10 @@ class Trials:
             return [(*outcome, seconds) for outcome in zip(*fields, strict=True)]
 
         return run
+
+    def _problem(self, row: Row) -> Problem:
+        A, _, y = self._draw([row], 0, 0)
+        return Problem.of(A, y, row.k)
 
     def _draw(self, rows: list[Row], place: Any, number: Any) -> Instance:
         (m, k, sigma), n = (_at(rows, name, place) for name in ("m", "k", "sigma")), rows[0].n
