@@ -153,7 +153,7 @@ class State(typing.NamedTuple):
 @jax.jit
 def shrink(z, by=0.0):
     return z * (1 - by)
-bound = functools.partial(jnp.clip, min=-9.0)
+bound = jax.jit(functools.partial(jnp.clip, min=-9.0))
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Own(cj.Solver):

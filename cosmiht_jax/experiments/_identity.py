@@ -109,7 +109,8 @@ def _parts(value: Any, package: str) -> list[Any]:
         return [type(value), getattr(value, "__dict__", None)]
     # A function of a library, or one of the caller's inside `jax.jit`, a method or a property.
     inner = (getattr(value, name, None) for name in ("__wrapped__", "__func__", "fget"))
-    parts = [part for part in inner if part is not None and _is_callers(inspect.unwrap(part))]
+    unwrapped = [inspect.unwrap(part, stop=_is_callers) for part in inner if part is not None]
+    parts = [part for part in unwrapped if _is_callers(part) or not inspect.isroutine(part)]
     parts += [value.__self__] if inspect.ismethod(value) else []
     return parts or [getattr(value, "__name__", None)]
 
