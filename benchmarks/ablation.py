@@ -1,4 +1,4 @@
-"""The recovery tables again, without each attempt of the defaults and each special rule in turn.
+"""The recovery tables again, without each stage of the defaults and each special rule in turn.
 
 A line gives the rows that move by a point, 0.1 dB or 1% of the RSS, and the change in iterations.
 """
@@ -30,7 +30,7 @@ Run = Callable[[cj.Solver], tuple[str, float]]
 
 RULES = {
     "the price of swaps": ("ECG|k=60|20 dB", judge, "_price_of_swaps", lambda *_: 0.0),
-    "trimming wild columns": ("mixtures|bearings", judge, "is_wild", lambda *_: jnp.bool_(False)),
+    "trimming": ("mixtures|bearings", judge, "has_large_coefficients", lambda *_: jnp.bool_(False)),
     "verifying a noisy fit": ("K=50, .* dB", judge, "_looks_like_noise", lambda *_: False),
     "VAMP's patience near the limit": ("K=1[12]", vamp, "_LONG_PATIENCE", vamp._PATIENCE),
     "dropping strays from a picture": ("2,400", sbl, "without_strays", lambda _, x: x),
@@ -38,29 +38,17 @@ RULES = {
 """Each with the rows on which it can act, and what stands in for it."""
 
 
-def changed(default: Any) -> Any:
+def without(default: Any, dropped: type) -> cj.Solver:
+    """Return the default, less the stage that the solver `dropped` gives it."""
+
     @jax.tree_util.register_dataclass
     @dataclass(frozen=True)
-    class Changed(default):
-        """The places are data, so that one program serves every change."""
+    class Fewer(default):
+        def list_stages(self, problem: cj.Problem) -> list[Any]:
+            kind = type(dropped().list_stages(self.posed(problem))[0])
+            return [stage for stage in super().list_stages(problem) if type(stage) is not kind]
 
-        never: int = -1
-        always: int = -1
-
-        def attempts(self, problem: cj.Problem) -> list[Any]:
-            def wanted(place: int, own: Any, *arguments: Any) -> Any:
-                return (own(*arguments) | (self.always == place)) & (self.never != place)
-
-            attempts = [solver.attempts(problem)[0] for solver in self.solvers]
-            kept = {(type(a.stage), a.wanted) for a in super().attempts(problem)}
-            return [
-                a._replace(wanted=partial(wanted, place, own)) if place > first else a
-                for place, (a, (_, own)) in enumerate(zip(attempts, self.order, strict=True))
-                if (type(a.stage), own) in kept
-            ]
-
-    first = [own.__name__ for _, own in default.order].index("always")
-    return Changed
+    return Fewer()
 
 
 def rows(options: argparse.Namespace) -> Iterator[tuple[str, Run]]:
@@ -106,28 +94,27 @@ def show(name: str, full: dict[str, Any], found: dict[str, Any]) -> None:
 
 def with_k(options: argparse.Namespace) -> None:
     runs = {name: run for name, run in rows(options) if re.search(options.only, name)}
-    kind, solvers = changed(cj.AdaptiveCoSMIHT), {}
-    for place, (solver, wanted) in list(enumerate(kind.order))[1:]:
-        solvers[f"without {place + 1}, {solver}"] = kind(never=place)
-        solvers[f"{place + 1} regardless of `{wanted.__name__}`"] = kind(always=place)
-    if not options.conditions:
-        solvers = {name: solver for name, solver in solvers.items() if "without" in name}
+    default, kinds = cj.AdaptiveCoSMIHT(), (cj.VAMP, cj.SBL, cj.Stepwise)
+    solvers = {f"without {kind.__name__}": without(type(default), kind) for kind in kinds}
     # A row at a time, so that its programs are compiled once.
-    found = {n: [run(s) for s in (kind(), *solvers.values())] for n, run in runs.items()}
+    found = {n: [run(s) for s in (default, *solvers.values())] for n, run in runs.items()}
     full = {name: scores[0] for name, scores in found.items()}
     for i, name in enumerate(solvers, 1):
         show(name, full, {name: scores[i] for name, scores in found.items()})
     for name, (where, *patch) in RULES.items():
         jax.clear_caches()
         with mock.patch.object(*patch):
-            if found := {n: run(kind()) for n, run in runs.items() if re.search(where, n)}:
+            if found := {n: run(default) for n, run in runs.items() if re.search(where, n)}:
                 show(f"without {name}", full, found)
 
 
 def with_no_k(options: argparse.Namespace) -> None:
-    kind = changed(cj.EmpiricalBayes)
-    for name, place in (("no k", -1), ("without Stepwise", 2), ("without SBL", 3)):
-        solve = partial(cj.solve, solver=kind(never=place))
+    solvers = {
+        f"without {kind.__name__}": without(cj.EmpiricalBayes, kind)
+        for kind in (cj.Stepwise, cj.SBL)
+    }
+    for name, solver in ({"no k": None} | solvers).items():
+        solve = partial(cj.solve, solver=solver)
         found = survey.survey(600, options.seed, lambda p, solve=solve: solve(p.A, p.y).x)
         lost, gain = np.mean([(outcome.lost, outcome.gain) for outcome in found], axis=0)
         row(name, "", f"survey: {lost:.1%} lost, {gain:+.1f} dB")
@@ -139,7 +126,6 @@ if __name__ == "__main__":
     parser.add_argument("--signals", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="run the rows that match this pattern")
-    parser.add_argument("--conditions", action="store_true", help="also drop each one; slow")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())

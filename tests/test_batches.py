@@ -45,9 +45,9 @@ def test_nested_batches_of_several_chunks():
 
     @jax.jit
     def solve(c):
-        return jax.vmap(lambda A, y: cj.solve(A, c * jnp.outer(factors, y), K, solver=cj.CoSMIHT()).x)(
-            AS[:2], YS[:2]
-        )
+        return jax.vmap(
+            lambda A, y: cj.solve(A, c * jnp.outer(factors, y), K, solver=cj.CoSMIHT()).x
+        )(AS[:2], YS[:2])
 
     found, valid = np.asarray(solve(1.0)), np.isfinite(factors)
     assert not found[:, ~valid].any()

@@ -156,7 +156,7 @@ def test_noise_costs_a_quick_search_under_one_step_and_little_accuracy():
 
 
 @pytest.mark.parametrize(("share", "searches_on"), [(0.10, False), (0.25, True)])
-def test_swaps_confirm_a_fit_whose_noise_leans_a_little_on_one_column(share, searches_on):
+def test_a_fit_whose_noise_leans_far_on_one_column_is_not_verified(share, searches_on):
     rng = np.random.default_rng(0)
     A, x = normal(rng, (256, 1000)), np.r_[rng.choice([-1.0, 1.0], 40), np.zeros(960)]
     A /= np.linalg.norm(A, axis=0)
@@ -166,7 +166,8 @@ def test_swaps_confirm_a_fit_whose_noise_leans_a_little_on_one_column(share, sea
     y = A @ x + 0.1 * (lean**0.5 * Q[:, 40] + (1 - lean) ** 0.5 * Q[:, 41])
     found = cj.solve(A, y, 40)
     assert found.converged and error(found.x, x) < 1e-5
-    assert (found.iterations > 12) == searches_on
+    first = cj.solve(A, y, 40, solver=cj.AMP())
+    assert (found.iterations > first.iterations) == searches_on
 
 
 def test_the_compiler_does_not_whiten_a_matrix_that_jit_closes_over():
@@ -184,4 +185,5 @@ def test_only_close_pairs_of_columns_forbid_verifying_a_noisy_fit(cosine, search
     y = A @ x + 0.1 * normal(rng, 256)
     found = cj.solve(A, y, 40)
     assert found.converged and error(found.x, fit_on(A, y, x != 0)) < 1e-4
-    assert (found.iterations > 25) == searches_on
+    first = cj.solve(A, y, 40, solver=cj.Cascade(cj.AMP(), cj.VAMP()))
+    assert (found.iterations > first.iterations) == searches_on

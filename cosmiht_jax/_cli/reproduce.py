@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .. import FLIHT, IHT, MIHT, AdaptiveCoSMIHT, CoSMIHT
+from .._support.modes import enable_x64
 from .figures import new_figure, save_figure
 
 SUMMARY = "Draw the five figures of the paper, and the effect of the power iterations."
@@ -54,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
         if not options.quick and "device_count" not in os.environ.get("XLA_FLAGS", ""):
             jax.config.update("jax_num_cpu_devices", min(os.cpu_count() or 1, 10))
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its threads fight the devices
-    with jax.enable_x64(True):
+    with enable_x64(True):
         _reproduce(QUICK if options.quick else PAPER, jax.random.key(options.seed), folder)
     return 0
 

@@ -75,15 +75,11 @@ def solve_one(plan: Plan, request: Request) -> Outcome:
         progress = run_to_fixed_point(solver, problem, x0, as_key(key), loop)
         return _conclude(plan._replace(implicit=False), solver, problem, loop, progress)
     run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
-    iterate, size = (
-        partial(run[0].run_loop, *run[1:], as_key(key), loop),
-        solver.workspace_size(problem),
-    )
+    iterate = partial(run[0].run_loop, *run[1:], as_key(key), loop)
+    size = solver.workspace_size(problem)
     progress = run_if(loop.valid, iterate, matrix=problem.A.common, workspace=size)
     x = progress.x
-    if (
-        x0 is not None and problem.has_k
-    ):  # a run that blows up at once ends at x0, which may be dense
+    if x0 is not None and problem.has_k:  # a run that blows up at once ends at a dense x0
         x = jnp.where(jnp.all(x == x0), problem.threshold(x), x)
     return _conclude(plan, solver, problem, loop, progress._replace(x=x))
 

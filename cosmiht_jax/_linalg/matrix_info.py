@@ -152,9 +152,7 @@ def _orthonormal(left: Array, rows: Array, unit: Array) -> tuple[Array, Array]:
 
     def separate() -> tuple[Array, Array]:
         squares, vectors = jnp.linalg.eigh(overlap, symmetrize_input=False)
-        roots = jnp.where(
-            squares > 1e-3, sqrt(squares), 0
-        )  # a row with less of its own is rounding
+        roots = jnp.where(squares > 1e-3, sqrt(squares), 0)  # a row with less is rounding
         orthonormal = matmul((vectors * divide(1, roots)).conj().T, rows)
         U, singular, Vh = jnp.linalg.svd(values[:, None] * vectors * roots)
         kept = (singular > 10 * epsilon(unit.dtype) * singular[0])[:, None]

@@ -87,18 +87,13 @@ def pursue(problem: Problem, bound: Array | None, loop: Loop) -> tuple[Progress,
 
     # Under a bound most signals need few columns, so the slots double as they fill.
     doubles = bound is not None and not isinstance(problem.structure, Groups)
-    for width in (
-        *[2**i for i in range(2, most.bit_length()) if doubles and 2**i < most][-4:],
-        most,
-    ):
+    narrower = [2**i for i in range(2, most.bit_length()) if doubles and 2**i < most]
+    workspace = problem.channels * max(m, n) // 2
+    for width in (*narrower[-4:], most):
         needed = loop.valid & ~fit.complete & (fit.steps < loop.limit)
-        run, wider = (
-            partial(_fill, problem, bound, loop.limit, width, fit),
-            _widened(problem, fit, width),
-        )
-        fit = run_if(
-            needed, run, wider, matrix=problem.A.common, workspace=problem.channels * max(m, n) // 2
-        )
+        run = partial(_fill, problem, bound, loop.limit, width, fit)
+        wider = _widened(problem, fit, width)
+        fit = run_if(needed, run, wider, matrix=problem.A.common, workspace=workspace)
 
     x = fit.x * take(problem.shared.scale, fit.indices) * size
     residual = jnp.where(all_finite(x), size * sqrt(fit.misfit), jnp.nan)
@@ -120,12 +115,8 @@ def _widened(problem: Problem, old: _Fit, width: int, running: bool = False) -> 
 
 def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: _Fit) -> _Fit:
     """Take columns until the slots are full or the signal is complete."""
-    dictionary, structure, n, size = (
-        problem.shared,
-        problem.structure,
-        problem.A.shape[1],
-        norm(problem.y),
-    )
+    dictionary, structure = problem.shared, problem.structure
+    n, size = problem.A.shape[1], norm(problem.y)
     y, rounding, members = divide(problem.y, size), epsilon(size.dtype), structure.members(n)
 
     def residual(fit: _Fit) -> Array:
@@ -140,11 +131,10 @@ def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: 
     with_y = None if dictionary.gram is None else correlations(y)
 
     def step(going: Array, old: _Fit) -> tuple[tuple[Array, _Fit], None]:
-        match = (
-            correlations(residual(old))
-            if with_y is None
-            else _less_rows(with_y, dictionary.gram, old)
-        )
+        if with_y is None:
+            match = correlations(residual(old))
+        else:
+            match = _less_rows(with_y, dictionary.gram, old)
         best, top = first_largest(structure.scores(match))
         if not isinstance(structure, Groups):
             match = take(match, best, -1)
@@ -178,9 +168,8 @@ def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: 
     first = _widened(problem, first, width, running=True)
     # A finished signal's step changes nothing, and each test for the end copies the state.
     last = scan_while(step, is_going(first), first, most, cpu_stride=4)[0]
-    last = last._replace(
-        doubtful=last.doubtful | is_going(last), complete=last.complete | is_going(last)
-    )
+    cycling = is_going(last)
+    last = last._replace(doubtful=last.doubtful | cycling, complete=last.complete | cycling)
     # One step of refinement wins back the digits that inner products lost.
     slope = matmul(dictionary.correlate(last.indices, residual(last)), last.factor.conj().T)
     last = last._replace(x=structure.project(last.x + matmul(slope, last.factor)))

@@ -81,10 +81,8 @@ class OMP(Method):
 
     def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
         if not isinstance(problem.shared, Dictionary) or x0 is not None or loop.watches:
-            run, size = (
-                partial(super().run_loop, problem, x0, key, loop),
-                super().workspace_size(problem),
-            )
+            run = partial(super().run_loop, problem, x0, key, loop)
+            size = super().workspace_size(problem)
             return run_if(True, run, matrix=problem.A.common, workspace=size)
         solver, problem = lax.stop_gradient((self, problem))
         bound = None if solver.max_residual is None else problem.real(solver.max_residual)

@@ -93,9 +93,7 @@ class Staged(Method):
             due = (state.stage_index <= index) & loop.running(state.cascade.progress)
             due &= (state.steps > 0) | scheduler.is_due(stage, known, state.cascade)
             state = when(due, partial(_step, index, stage, known, loop, state), state)
-        if (
-            posed.has_k and self.trims
-        ):  # a step that no stage took is the last, and trims the answer
+        if posed.has_k and self.trims:  # in the last step, which no stage takes
             known, cascade = replace(posed, shared=state.matrix_infos[-1]), state.cascade
             is_last = loop.running(cascade.progress) & cascade.best.unstable
             trim = partial(scheduler.trimmed, known, loop, cascade)
@@ -134,9 +132,8 @@ def _step(index: int, stage: Stage, problem: Problem, loop: Loop, old: SteppedSt
     states[index], progress = loop.run(problem, body, first, old.cascade.progress)
     over = progress.settled | progress.diverged | (old.steps + 1 >= (body.most or 2**30))
     cascade = old.cascade._replace(progress=progress)
-    cascade = when(
-        over, partial(scheduler.judged, stage, own, loop, states[index], cascade), cascade
-    )
+    judge = partial(scheduler.judged, stage, own, loop, states[index], cascade)
+    cascade = when(over, judge, cascade)
     return old._replace(
         cascade=cascade._replace(searching=~cascade.best.verified),
         stage_index=index + jnp.int32(over),

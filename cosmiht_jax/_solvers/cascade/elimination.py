@@ -78,11 +78,8 @@ class _Regression(NamedTuple):
 
 def eliminate(problem: NormalisedProblem, x: Array) -> Array:
     """Return the fit on what is left of x's support."""
-    structure, n, width = (
-        problem.structure,
-        problem.A.shape[1],
-        problem.width(longest_list(problem)),
-    )
+    structure, n = problem.structure, problem.A.shape[1]
+    width = problem.width(longest_list(problem))
     if width > MOST_COLUMNS and problem.matrix is None:
         return x
     indices, used = positions(column_mask(x), width)
@@ -100,9 +97,8 @@ def eliminate(problem: NormalisedProblem, x: Array) -> Array:
         # A column that stands far above the noise may have a coefficient as far above the usual.
         large = jnp.sum(abs2(fit.coefficients), axis=0) > (_HUGE * jnp.maximum(merit, 1)) ** 2
         weak = put(jnp.zeros(n, bool), table.indices, merit < 1)
-        large |= take(
-            large_on_weak_columns(problem, table.scatter(fit.coefficients, x), weak), indices
-        )
+        unseen = large_on_weak_columns(problem, table.scatter(fit.coefficients, x), weak)
+        large |= take(unseen, indices)
         # Of two that cancel, the fainter goes, or else the one that explains less.
         large = _least(fit.losses / take(problem.scale, indices), large & used)
         found = jnp.where(count(present) > problem.budget, surplus, large)

@@ -45,12 +45,10 @@ class Evidence:
     def __init__(self, problem: NormalisedProblem) -> None:
         problem = lax.stop_gradient(replace(problem, shared=None))
         self.problem, y = problem, jnp.atleast_2d(problem.y)
-        self.inside, self.outside, self.spare = y, self.problem.real(0), self.problem.real(0)
+        self.inside, self.outside, self.spare = y, problem.real(0), problem.real(0)
         if (whitening := problem.matrix_info.whitening) is not None:
             values = jnp.sqrt(problem.matrix_info.spectrum.nodes[:-1])
-            self.spare = len(y) * jnp.maximum(
-                self.problem.real(self.problem.rows - count(values > 0)), 0
-            )
+            self.spare = len(y) * jnp.maximum(problem.real(problem.rows - count(values > 0)), 0)
             self.inside = matmul(y, whitening.left.T) * values  # along A's left singular vectors
             outside = y - matmul(self.inside * values, whitening.left.conj())
             self.outside = jnp.where(self.spare > 0, energy(outside), 0)
@@ -80,9 +78,8 @@ class Evidence:
         spreads = jnp.where(used, jnp.maximum(strengths, m + 1), 1)
         left = misfit + jnp.sum(gains / spreads)
         noise = jnp.maximum(left / problem.count, 1e-35) if known is None else known
-        log_determinant = problem.matrix_info.spectrum.log_determinant(1, ratio) + m * jnp.log(
-            noise
-        )
+        spectrum = problem.matrix_info.spectrum
+        log_determinant = spectrum.log_determinant(1, ratio) + m * jnp.log(noise)
         square = problem.count if known is None else left / known
         score = self.gaussian(square, log_determinant + jnp.sum(jnp.log(spreads)), noise)
         # If A is invertible and y has no noise, fitting it is exact, so a tie is worth more there.

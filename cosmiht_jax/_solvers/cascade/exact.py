@@ -32,9 +32,8 @@ def is_exact(misfit: Array) -> Array:
 
 def fit_size(problem: NormalisedProblem, width: int) -> int:
     """Return the workspace of a fit, which copies its columns of a stored matrix."""
-    return max(problem.A.shape) + width * problem.A.shape[0] * isinstance(
-        problem.operator.common, Dense
-    )
+    is_stored = isinstance(problem.operator.common, Dense)
+    return max(problem.A.shape) + width * problem.A.shape[0] * is_stored
 
 
 def least_squares(
@@ -105,16 +104,10 @@ def exact_fit(problem: NormalisedProblem, x: Array) -> tuple[Array, Array, Array
     # Each of three fits mends the last one's support.
     support = above(x, _TAIL / 100 * jnp.max(abs2(x)))
     (quality, x, support), _ = lax.scan(attempt, (jnp.int32(0), x, support), length=3)
-    n = problem.A.shape[1]
-    rank = (
-        jnp.minimum(problem.rows, n)
-        if info.whitening is None
-        else count(info.whitening.noise_gain > 0)
-    )
-    share, injective = (
-        problem.real(count(support)) / problem.real(rank),
-        (rank == n) & (problem.rows > n),
-    )
+    n, whitening = problem.A.shape[1], info.whitening
+    rank = jnp.minimum(problem.rows, n) if whitening is None else count(whitening.noise_gain > 0)
+    share = problem.real(count(support)) / problem.real(rank)
+    injective = (rank == n) & (problem.rows > n)
     # On nearly equal columns, many of them can stand in for a few others to within rounding.
     unique = info.incoherent | injective | (share <= _SHARE / 3)
     return (quality > 0) & ((share <= _SHARE) | injective), unique, jnp.where(support, x, 0)

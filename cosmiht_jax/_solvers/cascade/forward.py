@@ -107,9 +107,8 @@ class _Paths:
         (m, n), self.most_steps = problem.A.shape, _longest_path(problem)
         self.evidence, ratios = Evidence(problem), self.problem.real(RATIOS)
         y, self.outside = self.evidence.inside, self.evidence.outside
-        if (
-            whitening := problem.matrix_info.whitening
-        ) is None:  # with no SVD, only the two ends are cheap
+        whitening = problem.matrix_info.whitening
+        if whitening is None:  # with no SVD, only the two ends are cheap
             self.rows, ratios = self.problem.A, ratios[:1]
             shrink = weights = jnp.ones((1, m), ratios.dtype)
             lengths = jnp.sign(problem.scale)[None]
@@ -169,10 +168,8 @@ class _Paths:
         if self.problem.measured is not None:  # nearly as many columns as rows would fit any y
             better &= 2 * place < self.problem.measured
         best = select(better, (score, place + 1), (old.score, old.size))
-        columns, basis = (
-            old.columns.at[place].set(jnp.where(mean, n, j)),
-            old.basis.at[place].set(q),
-        )
+        columns = old.columns.at[place].set(jnp.where(mean, n, j))
+        basis = old.basis.at[place].set(q)
         return _Path(columns, basis, old.factor.at[place].set(row), gains, r, novelty, *best)
 
     def _column(self, j: Array) -> Array:
@@ -220,9 +217,8 @@ class _Paths:
             r, ridge = problem.residual(x), divide(1, ratio, 1)
             if whitening is None:
                 return problem.adjoint(r)
-            solve = StoredRidge.of(
-                problem.A, problem.matrix * problem.scale, whitening, problem.rows
-            )
+            unit = problem.matrix * problem.scale
+            solve = StoredRidge.of(problem.A, unit, whitening, problem.rows)
             return jnp.where(ratio > 0, solve(r, ridge).x * ridge, problem.adjoint(r))
 
         slopes = pull(free)
@@ -234,8 +230,7 @@ class _Paths:
     def _ridge(self, scores: Array) -> tuple[Array, Array, Array]:
         problem, ratio = self.live, self.problem.real(RATIOS)[jnp.argmin(scores)]
         # A penalty below the rounding of AᴴA would let x drift where A sees nothing.
-        ridge = divide(1, ratio, 1e10) + 10 * epsilon(ratio.dtype) * jnp.max(
-            self.problem.matrix_info.spectrum.nodes
-        )
+        largest = jnp.max(self.problem.matrix_info.spectrum.nodes)
+        ridge = divide(1, ratio, 1e10) + 10 * epsilon(ratio.dtype) * largest
         solve = jax.vmap(lambda b: ridge_solve(problem.A, ridge, 1.0, b, 256, 1e-6))
         return solve(problem.adjoint(jnp.atleast_2d(problem.y))), jnp.min(scores), jnp.bool_(True)

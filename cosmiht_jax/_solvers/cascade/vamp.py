@@ -182,10 +182,8 @@ class _BernoulliGaussianVAMP(_VAMP):
         input_variance = old.error * jnp.where(leverage > 1e-6, 1 / leverage - 1, 1)
         signal = signal_variance(problem, energy(old.guess) + old.error * z.size)
         signal = jnp.where(before.signal > 0, before.signal, signal)
-        assumed, level = (
-            problem.real(self.boldness) * input_variance,
-            jnp.mean(input_variance) / signal,
-        )
+        assumed = problem.real(self.boldness) * input_variance
+        level = jnp.mean(input_variance) / signal
         denoised, divergence = bernoulli_gaussian_denoiser(problem, z, assumed, signal)
         sure = sure_units(problem, z, assumed, signal)
 
@@ -211,10 +209,8 @@ class _BernoulliGaussianVAMP(_VAMP):
 
     def candidate(self, problem: NormalisedProblem, state: _State) -> Candidate:
         m, n = problem.A.shape  # on an operator, a few inner steps prove nothing
-        trusted = (
-            state.settled & problem.matrix_info.incoherent & (problem.shared is not None and m < n)
-        )
-        return Candidate.of(state.prior.z, state.settled, trusted)
+        suits = problem.matrix_info.incoherent & (problem.shared is not None and m < n)
+        return Candidate.of(state.prior.z, state.settled, state.settled & suits)
 
 
 class _Mixture(NamedTuple):
@@ -243,27 +239,24 @@ class _MixtureVAMP(_VAMP):
         error = jnp.maximum(sqrt(old.error * error), least)
         noise = _known_or(problem, jnp.maximum(sqrt(old.noise * noise), least))
         z = old.guess + fit.x * (n / fit.seen)
-        input_variance = (
-            error * (n - problem.rows + fit.spare if m >= n else n - fit.seen) / fit.seen
-        )
-        input_variance = jnp.maximum(input_variance, old.noise / n)
+        unseen = n - problem.rows + fit.spare if m >= n else n - fit.seen
+        input_variance = jnp.maximum(error * unseen / fit.seen, old.noise / n)
         found = mixture.denoise(problem, z, input_variance, old.prior.weights)
         beta = jnp.clip(found.variance / input_variance, 1e-4, MOST_MOMENTUM)
 
         # The evidence is that of y given the guess and of z under the prior, less their overlap.
-        apart = energy(z - old.guess) / (input_variance + error) + z.size * jnp.log(
-            input_variance + error
-        )
+        both = input_variance + error
+        apart = energy(z - old.guess) / both + z.size * jnp.log(both)
         rest = -2 * found.log_likelihood - parts(problem) * apart
         x, step, doubt = found.x, energy(found.x - old.x), found.variance * found.x.size
         exact = (doubt < EXACT) & (step < EXACT)
         # On nearly equal columns it never settles. Near the phase transition it creeps on.
         lost = (old.steps >= 40) & ~(step < doubt) & ~(step < 1e-4 * energy(x))
+        predicted = sqrt(input_variance * beta / (1 - beta))
         return z, old._replace(
             x=x,
             denoised=x,
-            error=(sqrt(error) + old.mu * (sqrt(input_variance * beta / (1 - beta)) - sqrt(error)))
-            ** 2,
+            error=(sqrt(error) + old.mu * (predicted - sqrt(error))) ** 2,
             noise=noise,
             prior=_Mixture(found.weights, jnp.stack([square, old.error, old.noise, rest])),
             beta=beta,
