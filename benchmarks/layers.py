@@ -77,14 +77,14 @@ def activations(rng: Generator, count: int, m: int = 768, n: int = 8192, k: int 
     return np.float32(A), np.float32(field.noisy(rng, X @ A.T, 9.6))
 
 
-def omp(A: Array, Y: Array, k: int) -> Array:
-    """By Gram-Schmidt, on unit columns, choosing positive matches."""
+def omp(A: Array, Y: Array, k: int, positive: bool = True) -> Array:
+    """By Gram-Schmidt, on unit columns."""
     atoms = A.T
 
     def one(y: Array) -> Array:
         def step(state: Any, t: Array) -> Any:
             Q, r, chosen = state
-            j = jnp.argmax(r @ A)
+            j = jnp.argmax(r @ A if positive else abs(r @ A))
             q = atoms[j] - (Q @ atoms[j]) @ Q
             q /= jnp.linalg.norm(q)
             return (Q.at[t].set(q), r - (q @ r) * q, chosen.at[t].set(j)), None

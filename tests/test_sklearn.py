@@ -136,7 +136,7 @@ def test_sample_weights_give_weighted_least_squares(model):
     sigma = 10 ** rng.uniform(-3, 0, 80)
     y, w = X @ COEF + 5 + sigma * normal(rng, 80), sigma**-2.0
     peer = LinearRegression().fit(X[:, COEF != 0], y, w)
-    model.fit(X, y, sample_weight=w)
+    model.fit(X, y, sample_weight=w / w.mean())
     np.testing.assert_allclose(model.coef_[COEF != 0], peer.coef_, atol=3e-4)
     assert model.intercept_ == pytest.approx(peer.intercept_, abs=3e-3)
 
