@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from . import operators
+from . import likelihoods, operators
 from ._core.problem import Prepared, Problem
 from ._core.result import History, Posterior, Result, Status
 from ._core.schedule import Schedule
@@ -71,6 +71,7 @@ __all__ = [
     "experiments",
     "hard_threshold",
     "learn",
+    "likelihoods",
     "operators",
     "power_method",
     "prepare",

@@ -1,4 +1,4 @@
-"""scikit-learn estimators in place of OMP and its CV form, and one with error bars."""
+"""scikit-learn estimators: in place of OMP and its CV form, with error bars, and for classes."""
 
 import warnings
 from numbers import Integral, Real
@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
+from scipy.special import log_expit, softmax
 
 from ._core.result import Result, Status
+from ._driver.classification import fit_classes
 from ._driver.regression import Path, System, as_counts
 from ._support.checks import import_extra
 
@@ -15,14 +17,20 @@ if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
 
 from sklearn import get_config
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-__all__ = ["CoSMIHTRegressor", "CoSMIHTRegressorCV", "EmpiricalBayesRegressor"]
+__all__ = [
+    "CoSMIHTRegressor",
+    "CoSMIHTRegressorCV",
+    "EmpiricalBayesClassifier",
+    "EmpiricalBayesRegressor",
+]
 
 _FEW_TARGETS = 8
 _UNASKED = {"sample_weight": False}
@@ -41,9 +49,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
     def _validate(self, X: Any, y: Any, **options: Any) -> Any:
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise ValueError(f"fit_intercept must be True or False, got {self.fit_intercept!r}.")
-        _check_count("max_iterations", self.max_iterations)
+        _check_settings(self)
         options |= {"dtype": [np.float64, np.float32], "y_numeric": True}
         return validate_data(self, X, y, **options)
 
@@ -54,11 +60,27 @@ class _Regressor(RegressorMixin, BaseEstimator):
         self.coef_ = coef[0] if single else coef
         self.intercept_ = (intercept[0] if flat else intercept) if self.fit_intercept else 0.0
         self.n_iter_ = int(iterations[0]) if single else iterations
-        status = Status(int(np.hstack([result.status for result in results]).max()))
-        if status != Status.CONVERGED:
-            message = f"The solver ended as {status.name}. Raise max_iterations, or rescale X."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        _warn_unless_converged(np.hstack([result.status for result in results]))
         return self
+
+
+def _check_settings(estimator: Any) -> None:
+    if not isinstance(estimator.fit_intercept, bool | np.bool_):
+        raise ValueError(f"fit_intercept must be True or False, got {estimator.fit_intercept!r}.")
+    _check_count("max_iterations", estimator.max_iterations)
+
+
+def _warn_unless_converged(statuses: Any) -> None:
+    if (status := Status(int(np.max(statuses)))) != Status.CONVERGED:
+        message = f"The solver ended as {status.name}. Raise max_iterations, or rescale X."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _distinct(X: np.ndarray, y: np.ndarray, weights: Any) -> tuple[np.ndarray, ...]:
+    """Equal samples become one with their summed weight, as scikit-learn defines weights."""
+    table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
+    w = np.bincount(places.ravel(), _check_weights(weights, len(y)))
+    return table[w > 0, :-1].astype(X.dtype), table[w > 0, -1], w[w > 0]
 
 
 def _check_weights(weights: Any, m: int) -> np.ndarray:
@@ -256,11 +278,9 @@ class EmpiricalBayesRegressor(_Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit one target. As in `BayesianRidge`, a weight of w counts a sample w times."""
         X, y = self._validate(X, y, ensure_min_samples=2)
-        # Equal samples become one with their summed weight, as scikit-learn defines weights.
-        table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
-        w = np.bincount(places.ravel(), _check_weights(sample_weight, len(y)))
+        X, y, w = _distinct(X, y, sample_weight)
         w = as_counts(w, X.shape[1] + self.fit_intercept)
-        system = System(table[:, :-1].astype(X.dtype), table[:, -1:], self.fit_intercept, w)
+        system = System(X, y[:, None], self.fit_intercept, w)
         result, (bars, *_), self._covariance = system.believed(self.max_iterations)
         self.std_, self.probability_ = (
             np.array(a[: system.n]) for a in (bars.std, bars.probability)
@@ -275,3 +295,63 @@ class EmpiricalBayesRegressor(_Regressor):
             return mean
         X = validate_data(self, X, accept_sparse=True, reset=False)
         return mean, self._covariance.deviations(X.toarray() if issparse(X) else X)
+
+
+class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
+    """Sparse logistic regression under a prior that is learned, so with no penalty to choose.
+
+    With more than two classes, each is fitted against the rest.
+
+    Args:
+        n_nonzero_coefs: the most features for each class. `None` gives the posterior mean.
+        fit_intercept, max_iterations: as in `CoSMIHTRegressor`.
+
+    Attributes:
+        classes_, coef_, intercept_, n_iter_: as in `LogisticRegression`.
+        std_, probability_: the fields of `cj.Posterior`, for `coef_`.
+    """
+
+    def __init__(
+        self,
+        n_nonzero_coefs: int | None = None,
+        *,
+        fit_intercept: bool = True,
+        max_iterations: int = 1000,
+    ) -> None:
+        self.n_nonzero_coefs = n_nonzero_coefs
+        self.fit_intercept = fit_intercept
+        self.max_iterations = max_iterations
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit labels of any type. A weight of w counts a sample w times."""
+        _check_settings(self)
+        X, y = validate_data(self, X, y, dtype=[np.float64, np.float32])
+        check_classification_targets(y)
+        if (k := self.n_nonzero_coefs) is not None:
+            k = _check_count("n_nonzero_coefs", k, X.shape[1])
+        classes, y = np.unique(y, return_inverse=True)
+        X, y, w = _distinct(X, y, sample_weight)
+        if len(np.unique(y)) < 2:
+            raise ValueError("y has only one class of nonzero weight. Give samples of two or more.")
+        labels = y == np.arange(len(classes) == 2, len(classes))[:, None]
+        fit = fit_classes(X, labels, w, k, self.fit_intercept, self.max_iterations)
+        _warn_unless_converged(fit.status)
+        self.classes_, self.coef_, self.intercept_ = classes, fit.coef, fit.intercept
+        self.std_, self.probability_, self.n_iter_ = fit.std, fit.probability, fit.iterations
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the log-odds of the second class, or of each class against the rest."""
+        check_is_fitted(self, "coef_")
+        z = validate_data(self, X, accept_sparse=True, reset=False) @ self.coef_.T + self.intercept_
+        return z[:, 0] if len(self.classes_) == 2 else z
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probability of each class, in the order of `classes_`."""
+        z = self.decision_function(X)
+        return softmax(log_expit(np.c_[-z, z] if z.ndim == 1 else z), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the likeliest class."""
+        z = self.decision_function(X)
+        return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]

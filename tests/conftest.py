@@ -2,6 +2,7 @@ import os
 
 import jax
 import jax.experimental
+import jax.export
 import pytest
 from hypothesis import settings
 

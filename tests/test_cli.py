@@ -190,3 +190,14 @@ def test_a_folder_that_is_shared_or_cannot_be_made_is_not_used(solved, monkeypat
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("y.csv").resolve()))
     solved()
     assert not programs()
+
+
+def test_a_likelihood(capsys):
+    table = np.random.default_rng(0).standard_normal((80, 5))
+    np.save("t.npy", table)
+    np.savetxt("labels.csv", table[:, 3] > 0.5, "%d")
+    line = "solve t.npy labels.csv --likelihood logistic --intercept"
+    assert run(f"{line} -k 1 --posterior --plot x.png") == 0
+    indices, values, *_ = np.loadtxt(capsys.readouterr().out.splitlines()).T
+    assert indices.tolist() == [3, 5] and -values[1] / values[0] == pytest.approx(0.5, abs=0.1)
+    assert run(f"{line} -k auto") == run("solve A.npy y.csv --likelihood poisson") == 2

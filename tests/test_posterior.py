@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from calibration import CALLS, calibration, correlated
-from helpers import normal, problem, sparse
+from helpers import error, normal, problem, sparse
+from observations import linked_markers, single_effects
 
 import cosmiht_jax as cj
 
@@ -63,3 +64,34 @@ def test_structures_and_no_noise():
     assert joint.posterior.noise.shape == (2,) and jnp.all(
         (joint.posterior.probability > 0.9) == (X != 0)
     )
+
+
+def test_no_certainty_without_grounds():
+    rng = np.random.default_rng(0)
+    w = 1.0 * (np.arange(60) >= 30)
+    noises = cj.solve(A, normal(rng, (6, 60)), weights=w, posterior=True).posterior.noise
+    assert noises.min() > 0.3
+    B, j = A.copy(), np.flatnonzero(X)[0]
+    B[10:, j] = 0
+    bars = cj.solve(B, np.stack([Y] * 6), weights=np.arange(60.0) >= 10, posterior=True).posterior
+    assert bars.std[0, j] > 0.05 and 0 < bars.probability[0, j] < 0.5
+
+
+def test_the_noise_where_columns_cancel():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 1, 300)
+    y = np.cos(4 * np.arccos(2 * t - 1)) + 0.05 * normal(rng, 300)
+    bars = cj.solve(t[:, None] ** np.arange(5), y, posterior=True).posterior
+    assert bars.noise == pytest.approx(0.05, rel=0.2)
+
+
+@pytest.mark.slow
+def test_nearly_equal_columns_share_an_effect():
+    rows = []
+    for seed in range(10, 16):
+        B, clean, y = linked_markers(np.random.default_rng(seed))
+        result = cj.solve(B, y, posterior=True)
+        fits = B @ result.x, single_effects(B, y)[1]
+        rows.append((result.posterior.probability.sum(), *(error(f, clean) ** 2 for f in fits)))
+    total, (ours, peer) = np.median(rows, 0)[0], np.mean(rows, 0)[1:]
+    assert total < 5 and ours < 1.5 * peer

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 from helpers import normal, sparse
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
@@ -15,14 +16,26 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from cosmiht_jax.sklearn import CoSMIHTRegressor, CoSMIHTRegressorCV, EmpiricalBayesRegressor
+from cosmiht_jax.sklearn import (
+    CoSMIHTRegressor,
+    CoSMIHTRegressorCV,
+    EmpiricalBayesClassifier,
+    EmpiricalBayesRegressor,
+)
 
 RNG = np.random.default_rng(0)
 X, COEF = normal(RNG, (80, 30)) + 2, sparse(RNG, 30, 3)
 Y = X @ COEF + 5 + 0.01 * normal(RNG, 80)
 
 
-@parametrize_with_checks([CoSMIHTRegressor(), CoSMIHTRegressorCV(), EmpiricalBayesRegressor()])
+@parametrize_with_checks(
+    [
+        CoSMIHTRegressor(),
+        CoSMIHTRegressorCV(),
+        EmpiricalBayesRegressor(),
+        EmpiricalBayesClassifier(),
+    ]
+)
 @pytest.mark.slow
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
@@ -175,3 +188,17 @@ def test_the_band_covers_under_equal_weights_of_any_size(weight):
     model = EmpiricalBayesRegressor().fit(X[:200], y[:200], np.full(200, weight))
     mean, std = model.predict(scipy.sparse.csr_array(X[200:]), return_std=True)
     assert np.mean(abs(mean - y[200:]) < 1.96 * std) > 0.9 and std.mean() < 1.6
+
+
+def test_the_classifier_is_calibrated_on_named_classes():
+    rng = np.random.default_rng(0)
+    features = normal(rng, (4300, 20)) * 10.0 ** rng.uniform(-2, 2, 20) + 50
+    z = 2 * StandardScaler().fit_transform(features)[:, :3]
+    truth = scipy.special.softmax(z, axis=1)
+    names = np.array(["a", "b", "c"])[(z + rng.gumbel(size=z.shape)).argmax(1)]
+    model = EmpiricalBayesClassifier().fit(features[:300], names[:300])
+    found = model.predict_proba(features[300:])
+    assert list(model.classes_) == ["a", "b", "c"] and abs(found - truth[300:]).mean() < 0.06
+    assert found.max(1).mean() == pytest.approx(model.score(features[300:], names[300:]), abs=0.04)
+    small = EmpiricalBayesClassifier(3).fit(features[:300], names[:300] == "a")
+    np.testing.assert_array_equal(np.flatnonzero(small.coef_), [0, 1, 2])

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 import cosmiht_jax as cj
 
@@ -27,6 +28,10 @@ _SOLVERS = {
     if isinstance(kind, type)
     and issubclass(kind, cj.Solver)
     and kind not in (cj.Solver, cj.Cascade, cj.PlugAndPlay, cj.TotalVariation)
+}
+_LIKELIHOODS = {
+    kind.__name__.lower(): kind()
+    for kind in (cj.likelihoods.Logistic, cj.likelihoods.Poisson, cj.likelihoods.Outliers)
 }
 _ANSWERS = {None: None, "point": ".", "comma": ",", "yes": True, "no": False}
 
@@ -58,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what you know, and error bars").add_argument
     add("--weights", metavar="FILE", help="one for each measurement, read as Y is; 0 leaves it out")
     add("--noise", type=float, metavar="SIGMA", help="the deviation of a measurement of weight 1")
+    add("--likelihood", choices=_LIKELIHOODS, help="for labels 0 and 1, counts, or wild values")
     add("--intercept", action="store_true", help="fit a constant too, as the last entry of x")
     add("--posterior", action="store_true", help="print each nonzero's deviation and probability")
     add = parser.add_argument_group("for tables with named columns").add_argument
@@ -141,9 +147,12 @@ def _run(options: argparse.Namespace) -> int:
         _say(f"{worst.advice} Nothing was written.")
         return 1
     if options.plot:
-        _plot(options.plot, x.T, y.T - A @ x.T)
+        mean = {"logistic": scipy.special.expit, "poisson": np.exp}.get(
+            options.likelihood, np.array
+        )
+        _plot(options.plot, x.T, y.T - mean(A @ x.T))
     bars = [result.posterior.std, result.posterior.probability] if options.posterior else []
-    if bars:
+    if bars and np.isfinite(result.posterior.noise).all():
         _say("noise: " + ", ".join(f"{level:.3g}" for level in np.ravel(result.posterior.noise)))
     _deliver(options, [x, *bars], in_columns, names if options.names else None)
     return 0
@@ -153,6 +162,7 @@ def _solved(options: argparse.Namespace, A: Any, y: np.ndarray, solver: Any, wei
     settings = {"solver": solver, "max_iterations": options.max_iterations, "noise": options.noise}
     settings |= {"weights": weights, "keep": [-1] if options.intercept else None}
     if options.k != "auto":
+        settings["likelihood"] = _LIKELIHOODS.get(options.likelihood)
         return cj.solve(A, y, options.k, posterior=options.posterior, **settings)
     n = A.shape[1] - options.intercept
     k_max = max(min(A.shape[0] // 2, n, 100), 1) if options.k_max is None else options.k_max
@@ -198,8 +208,9 @@ def _solver(options: argparse.Namespace) -> cj.Solver:
         raise ValueError("--solver lasso and --penalty go together. Pass both, or neither.")
     if options.k_max is not None and options.k != "auto":
         raise ValueError("--k-max is for -k auto. Pass that, or drop --k-max.")
-    if options.posterior and options.k == "auto":
-        raise ValueError("--posterior does not go with -k auto. Give the k that it finds, or none.")
+    for flag in ("posterior", "likelihood"):
+        if vars(options)[flag] and options.k == "auto":
+            raise ValueError(f"--{flag} does not go with -k auto. Give a k, or none.")
     if options.k is None and kind.needs_k:
         raise ValueError(f"-k is missing, which {options.solver} needs. Pass it, or drop --solver.")
     return kind(options.penalty) if kind is cj.Lasso else kind()

@@ -13,7 +13,7 @@ from .._support.control import constant_unless, scan_while
 from .._support.numerics import norm, real_dtype
 from .._support.pytrees import pytree, select, static
 from .problem import Problem
-from .result import History
+from .result import History, Posterior
 
 T = TypeVar("T")
 
@@ -35,6 +35,8 @@ class Progress(NamedTuple):
     """The standard deviation of a measurement, from a solver that estimates it."""
     indices: Array | None = None
     """The columns of x's entries, from a solver that holds only those; N for a spare place."""
+    posterior: Posterior | None = None
+    """From a solver that finds its own error bars."""
 
 
 class Iteration(NamedTuple):

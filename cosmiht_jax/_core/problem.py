@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
 from .._linalg.inverse import pseudo_solve, unit_equations
 from .._support.checks import as_key
+from .._support.indexing import put
 from .._support.modes import in_usual_modes
 from .._support.numerics import divide, epsilon, norm, real_dtype, sqrt
 from .._support.pytrees import pytree, static
@@ -20,6 +21,7 @@ from ..operators._base import Operator, let_sparse_arrays_defer
 from ..operators._reduced import Reduced
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
+from .likelihood import Likelihood
 from .structure import Joint, NonNegative, Real, Structure
 
 T = TypeVar("T")
@@ -73,6 +75,10 @@ class Problem:
     """The mean of the weights, by which they lengthen a squared column; 0 if none is left."""
     key: Array | None = None
     """The caller's key, which draws every probe of A."""
+    likelihood: Likelihood | None = None
+    weights: Array | None = None
+    kept: Array | None = None
+    """With a likelihood, A stays as it was given, beside the weights and the kept columns."""
 
     @staticmethod
     @in_usual_modes
@@ -122,7 +128,7 @@ class Problem:
 
     def batch_axes(self) -> "Problem":
         """Return the `in_axes` that map a batch over its signals."""
-        shared, own = jax.tree.map(lambda _: None, self), {"y": 0, "noise": 0}
+        shared, own = jax.tree.map(lambda _: None, self), {"y": 0, "noise": 0, "weights": 0}
         if isinstance(self.A, Reduced) and self.A.own:
             shared.A.view = 0
             own |= {"measured": 0, "weight": 0}
@@ -146,16 +152,22 @@ class Problem:
         return along_rows(self.A.rmatvec, r).astype(self.y.dtype)
 
     def residual(self, x: Array) -> Array:
-        """y − Ax."""
-        return self.y - self.forward(x)
+        """y − Ax, or with a likelihood, the derivative of its weighted logarithm in Ax."""
+        if self.likelihood is None or self.weights is None:
+            return self.y - self.forward(x)
+        return self.likelihood.weighted_residual(self.y, self.weights, self.forward(x), self.noise)
 
     def gradient(self, x: Array) -> Array:
-        """−Aᴴ(y − Ax), the gradient of ½‖y − Ax‖²."""
+        """−Aᴴ(y − Ax), the gradient of ½‖y − Ax‖², or of the negative log-likelihood."""
         return -self.adjoint(self.residual(x))
 
     @in_usual_modes
     def threshold(self, z: Array, near: Array | None = None) -> Array:
         """H_K(z), under the caller's structure. The last iterate as `near` makes it faster."""
+        if self.kept is not None:
+            always = put(jnp.zeros(len(z), bool), self.kept, True)
+            others = dataclasses.replace(self, kept=None).threshold(jnp.where(always, 0, z))
+            return jnp.where(always, z, others)
         kept = self.structure.select(z, self.budget, near)
         return jnp.where(kept, self.structure.project(z), 0)
 
@@ -165,6 +177,8 @@ class Problem:
 
         Under `NonNegative`, columns whose coefficient comes out negative are dropped.
         """
+        if self.likelihood is not None:
+            raise TypeError("least_squares would ignore the likelihood. Use problem.gradient.")
         width = self.width(size)
         frozen = lax.stop_gradient(self)
         scale = norm(frozen.y)

@@ -57,7 +57,7 @@ class Method(Solver):
     """A solver as the driver runs it. The library's own override the parts that they need."""
 
     needs_k, has_posterior, is_sparse, is_cascade = True, False, True, False
-    takes_schedules = False
+    takes_schedules = takes_likelihood = False
     can_stall = True
     """Whether small steps may leave it short of its limit, a least-squares fit on the support."""
 
@@ -97,9 +97,8 @@ class Method(Solver):
     def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
         """Return `step`, to be repeated until x settles or blows up."""
         frozen, x0 = lax.stop_gradient((problem, x0))
-        worst = BLOW_UP * jnp.maximum(
-            norm(frozen.y), 0 if x0 is None else norm(frozen.residual(x0))
-        )
+        first = frozen.y if problem.likelihood is None else frozen.residual(frozen.zeros())
+        worst = BLOW_UP * jnp.maximum(norm(first), 0 if x0 is None else norm(frozen.residual(x0)))
         # An x this large is worth the product that tells whether it has blown up.
         pull = frozen.adjoint(divide(frozen.y, norm(frozen.y)))
         gain = norm(frozen.forward(divide(pull, norm(pull))))

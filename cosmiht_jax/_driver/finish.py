@@ -10,13 +10,14 @@ from jax import Array
 from .._core.problem import Problem
 from .._core.result import Posterior, Result, Status
 from .._core.structure import Joint
-from .._solvers.cascade.posterior import Spread, spread_of, stores
+from .._linalg.projection import Kept
+from .._solvers.propagation.posterior import Spread, spread_of
+from .._solvers.propagation.sites import stores
 from .._support.batching import run_if
 from .._support.checks import as_key
 from .._support.indexing import scatter
 from .._support.numerics import norm
 from ..operators._stored import Dense
-from .known import Kept
 
 
 @jax.jit
@@ -54,7 +55,7 @@ def _with_kept(
     found = spread.posterior
     noise, std, probability = found.noise, found.std, found.probability
     if kept is not None:
-        own = norm(jnp.stack([spread.along, noise * kept.spread]), axis=0)
+        own = norm(jnp.stack([spread.along, noise * norm(kept.inverse, axis=1)]), axis=0)
         std = jnp.where(kept.mask, scatter(own, kept.indices, std.shape[-1]), std)
         probability = jnp.where(kept.mask, 1, probability)
     noise = noise * problem.real(halves) ** 0.5

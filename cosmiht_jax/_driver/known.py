@@ -6,7 +6,7 @@ others leave (Frisch, Waugh and Lovell). So a solver sees a plain problem, with 
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,49 +15,17 @@ from jax import Array, lax
 
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
-from .._linalg.columns import along_rows
-from .._linalg.inverse import pseudo_inverse
+from .._linalg.projection import Kept, project_out
 from .._linalg.scaling import is_small
 from .._linalg.threshold import positions
-from .._support.checks import TOLERANCE, as_key, as_numbers
+from .._support.checks import TOLERANCE, as_numbers
 from .._support.control import anywhere
-from .._support.indexing import put, scatter, take
-from .._support.numerics import all_finite, divide, epsilon, matmul, norm, real_dtype, sqrt
+from .._support.indexing import put
+from .._support.numerics import all_finite, epsilon, norm, sqrt
 from .._support.pytrees import is_traced
 from ..operators._algebra import RealParts
 from ..operators._reduced import Reduced, View
 from ..operators._stored import Dense
-
-
-class Kept(NamedTuple):
-    """What the fit of the kept columns needs. Signals that share weights differ in `alone`."""
-
-    indices: Array
-    """N for a spare place."""
-    alone: Array
-    """Their coefficients where the rest of x is zero."""
-    spread: Array
-    """The deviations of those, in noise of deviation 1."""
-    shares: Array
-    """(p, N): their coefficients in a fit of each column of A."""
-
-    def batch_axes(self) -> Any:
-        return _axes_of_kept(0 if self.shares.ndim == 3 else None)
-
-    def restore(self, x: Array) -> Array:
-        """x with its kept entries, for one signal."""
-        others = jnp.where(self.mask, 0, x)
-        values = self.alone - matmul(others, self.shares.T)
-        return others + scatter(values, self.indices, x.shape[-1])
-
-    @property
-    def mask(self) -> Array:
-        return put(jnp.zeros(self.shares.shape[-1], bool), self.indices, True)
-
-
-def _axes_of_kept(of_weights: int | None) -> Any:
-    axes: Any = (of_weights, 0, of_weights, of_weights)
-    return Kept(*axes)
 
 
 def with_known(problem: Problem, weights: Any, noise: Any, keep: Any) -> tuple[Problem, Any]:
@@ -65,13 +33,13 @@ def with_known(problem: Problem, weights: Any, noise: Any, keep: Any) -> tuple[P
     if weights is None and noise is None and keep is None:
         return problem, None
     halves = parts_of_a_measurement(problem)
-    weights, noise = _check_weights(problem, weights, halves), _check_noise(problem, noise)
+    weights, noise = check_weights(problem, weights, halves), check_noise(problem, noise)
     keep = check_keep(problem, keep)
     if not is_traced((problem.y, weights)):
         y = np.where(True if weights is None else np.asarray(weights) > 0, problem.y, 0)
         raise_if_not_finite(y=sum(np.split(0 * y, halves, axis=-1)))
     if noise is not None:  # each part of a complex measurement has half of its variance
-        problem = _with_noise(problem, noise / halves**0.5)
+        problem = with_noise(problem, noise / halves**0.5)
     if weights is None and keep is None:
         return problem, None
     # One signal's traced weights may be a `vmap`'s, for which a copy of A each would be dear.
@@ -84,7 +52,7 @@ def parts_of_a_measurement(problem: Problem) -> int:
     return 2 if isinstance(problem.A, RealParts) else 1
 
 
-def _check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
+def check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
     if weights is None:
         return None
     weights, m = as_numbers(weights, "weights"), problem.A.shape[0] // halves
@@ -111,7 +79,7 @@ def _check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
     return jnp.concatenate([weights] * halves, axis=-1) if halves > 1 else weights
 
 
-def _check_noise(problem: Problem, noise: Any) -> Array | None:
+def check_noise(problem: Problem, noise: Any) -> Array | None:
     if noise is None:
         return None
     noise = as_numbers(noise, "noise")
@@ -152,7 +120,7 @@ def check_keep(problem: Problem, keep: Any) -> Array | None:
     return jnp.asarray(keep, jnp.int32) if len(keep) else None
 
 
-def _with_noise(problem: Problem, noise: Array) -> Problem:
+def with_noise(problem: Problem, noise: Array) -> Problem:
     noise = jnp.broadcast_to(problem.real(noise), problem.y.shape[: problem.is_batch])
     valid = TOLERANCE.holds(noise)
     y = jnp.where(valid[..., None], problem.y, jnp.nan)
@@ -167,7 +135,7 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
     one = partial(_one_signal, replace(problem, y=problem.y[:0]), keep)
     if problem.is_batch:
         one = jax.vmap(
-            one, (axis, 0), (0, None if keep is None else _axes_of_kept(axis), axis, axis, axis)
+            one, (axis, 0), (0, None if keep is None else Kept.axes(axis), axis, axis, axis)
         )
     y, kept, view, rows, weight = one(weights, problem.y)
     if own and isinstance(A, Dense):
@@ -185,15 +153,15 @@ def _one_signal(problem: Problem, keep: Any, weights: Array, y: Array) -> tuple[
     valid &= all_finite(y)
     y = jnp.where(valid, y, 0) * view.root  # or a NaN would reach a gradient that a batch shares
     if keep is not None:
-        indices, in_range = _indices(problem, keep)
-        view, kept, rank = _projection(problem, view.root, indices, y)
+        indices, in_range = kept_indices(problem, keep)
+        view, kept, rank = project_out(problem.A, view.root, indices, y, problem.key)
         valid, rows = valid & in_range, jnp.maximum(rows - rank, 1)
         left = view.project(y)
         y = jnp.where(norm(left) > 4 * epsilon(y.dtype) * norm(y), left, 0)
     return jnp.where(valid, y, jnp.nan), kept, view, rows, jnp.mean(weights) * measured
 
 
-def _indices(problem: Problem, keep: Array) -> tuple[Array, Array]:
+def kept_indices(problem: Problem, keep: Array) -> tuple[Array, Array]:
     """Each once, with N in the spare places."""
     (m, n), mask, in_range = problem.A.shape, keep, jnp.sum(keep) <= problem.A.shape[0]
     if keep.dtype != bool:
@@ -201,25 +169,3 @@ def _indices(problem: Problem, keep: Array) -> tuple[Array, Array]:
         mask, in_range = put(jnp.zeros(n, bool), keep % n, True), jnp.all((-n <= keep) & (keep < n))
     indices, used = positions(mask, min(len(keep), m, n))
     return jnp.where(used, indices, n), in_range
-
-
-def _projection(problem: Problem, root: Array, indices: Array, y: Array) -> tuple[View, Kept, Any]:
-    A, (m, n), rounding = problem.A, problem.A.shape, epsilon(y.dtype)
-    if isinstance(A, Dense):
-        columns = take(A.matrix, indices, 1).T * (indices < n)[:, None]
-    else:
-        columns = lax.map(lambda j: A.matvec(put(jnp.zeros(n, y.dtype), j, 1)), indices)
-    scale = divide(1, norm(columns * root, axis=1))[:, None]
-    unit = columns * root * scale
-    inverse = pseudo_inverse(unit.T)
-    view, rank = View(root, unit, inverse), jnp.round(jnp.sum(inverse * unit).real)
-
-    def pull(rows: Array) -> Array:
-        return along_rows(A.rmatvec, root * rows)
-
-    # Scaled to unit length, the rounding that is left of a column would count as a feature.
-    probes = jax.random.normal(as_key(problem.key), (8, m), real_dtype(y.dtype))
-    before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
-    inverse = inverse * scale
-    kept = Kept(indices, matmul(y, inverse.T), norm(inverse, axis=1), pull(inverse.conj()).conj())
-    return view._replace(alive=(after > 30 * rounding * before) & ~kept.mask), kept, rank

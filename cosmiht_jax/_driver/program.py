@@ -71,7 +71,7 @@ def solve_one(plan: Plan, request: Request) -> Outcome:
         return _finish_cascade(plan, request, *rest) if scheduler.may_hold(unfinished) else first
     solver, problem, x0, loop = _begin(plan, request)
     run, key = (solver, problem, x0), problem.key
-    if plan.implicit and has_own_step(solver):
+    if plan.implicit and (has_own_step(solver) or (problem.likelihood and solver.needs_k)):
         progress = run_to_fixed_point(solver, problem, x0, as_key(key), loop)
         return _conclude(plan._replace(implicit=False), solver, problem, loop, progress)
     run = lax.stop_gradient(run) if plan.implicit and not plan.history else run
@@ -160,7 +160,7 @@ def _conclude(
     residual = norm(r, axis=-1)
     if progress.residual is not None and r.ndim == 1:
         residual = with_derivative_of(residual, progress.residual)
-    if solver.can_stall:
+    if solver.can_stall and problem.likelihood is None:
         settled &= ~has_stalled(*lax.stop_gradient((problem, x, r)), loop)
     diverged = progress.diverged | ~all_finite(residual)
     x, residual, rows = constant_unless(valid & ~diverged, (x, residual, progress.rows))
@@ -173,6 +173,8 @@ def _conclude(
     # The error bars are a program of their own, which starts from the solver's noise.
     noise: Any = progress.noise
     posterior = Posterior(noise, noise, noise) if plan.posterior else None
+    if plan.posterior and progress.posterior is not None:
+        posterior = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), progress.posterior)
     result = Result(x, x != 0, status, converged, iterations, lock_in, residual, rows, posterior)
     if indices is None:
         return Outcome(result)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.problem import make_problem
 from .._core.result import Result
-from .._solvers.cascade.posterior import Spread
 from .._solvers.omp import OMP
+from .._solvers.propagation.posterior import Spread
 from .._support.modes import enable_x64
 from .finish import error_bars
 from .program import Plan

@@ -36,7 +36,7 @@ def make_request(
     """Check everything that does not need a pass over the data."""
     method = checked_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
     method.check_problem(problem)
-    if problem.noise is not None and not method.uses_noise(problem):
+    if problem.noise is not None and not problem.likelihood and not method.uses_noise(problem):
         raise ValueError(
             f"{name_of(method)} has no use for noise=. Drop it, or use a default, VAMP or SBL. "
             "For OMP, give max_residual."

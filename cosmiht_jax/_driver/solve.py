@@ -13,6 +13,7 @@ from .._core.problem import Problem, make_problem
 from .._core.result import Result, with_slots
 from .._core.solver import Solver
 from .._core.structure import Joint, Structure
+from .._linalg.projection import Kept
 from .._support.checks import as_count, as_numbers
 from .._support.mappings import leaving_room
 from .._support.meshes import explicit_mesh
@@ -21,7 +22,8 @@ from .._support.pytrees import is_traced
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .finish import finished
-from .known import Kept, parts_of_a_measurement, with_known
+from .known import parts_of_a_measurement, with_known
+from .likelihood import solver_for_likelihood, with_likelihood
 from .program import Plan, over_batch, solve_all, solve_one
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
 from .request import Request, checked_x0, make_request, name_of, raise_if_invalid
@@ -51,6 +53,7 @@ def solve(
     noise: Any = None,
     keep: Any = None,
     posterior: bool = False,
+    likelihood: Any = None,
 ) -> Result:
     """Find an x with at most `k` nonzeros that makes ‖y − Ax‖ small, or with no k, estimate x.
 
@@ -81,6 +84,8 @@ def solve(
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
             k does not count them, and `NonNegative` does not bind them.
         posterior: whether to fill `result.posterior`. For the two defaults, `VAMP` and `SBL`.
+        likelihood: how y follows from z = Ax, if not by Gaussian noise: one of `cj.likelihoods`,
+            or a JAX function `L(y, z)` that gives each measurement's log-likelihood.
 
     Raises:
         TypeError, ValueError: for bad input. Bad values that JAX is tracing give the status
@@ -93,16 +98,21 @@ def solve(
     """
     options: Any = {"k": k, "k_max": k_max, "solver": solver, "max_iterations": max_iterations}
     options |= {"rtol": rtol, "atol": atol, "key": key, "history": history, "gradient": gradient}
-    options |= {"posterior": posterior, "structure": structure, "keep": keep}
+    options |= {"posterior": posterior, "structure": structure}
+    options |= {"keep": keep, "likelihood": likelihood}
     if (y := as_numbers(y, "y")).ndim > 2:
         call, joint = partial(solve, A, **options), isinstance(structure, Joint)
         return over_leading_axes(call, y, joint, weights=weights, x0=x0, noise=noise)
     plain = make_problem(A, y, k, structure, k_max, key)
-    if has_channel_weights(plain, weights):
+    if likelihood is None and has_channel_weights(plain, weights):
         x0 = None if x0 is None else checked_x0(x0, plain).ravel()
         found = solve(**options | as_groups(plain, y, weights, keep), x0=x0, noise=noise)
         return as_channels(found, plain, weights, "x", "support", "std", "probability")
-    problem, kept = with_known(plain, weights, noise, keep)
+    if likelihood is None:
+        problem, kept = with_known(plain, weights, noise, keep)
+    else:
+        problem, kept = with_likelihood(plain, likelihood, weights, noise, keep), None
+        solver = solver_for_likelihood(solver, x0)
     request = make_request(problem, solver, x0, rtol, atol)
     if kept is not None and not request.solver.is_sparse:
         raise ValueError(f"{name_of(request.solver)} keeps every pixel already. Drop keep.")
@@ -115,7 +125,7 @@ def solve(
             f"{name_of(request.solver)} has no posterior. Use a default, VAMP or SBL, or drop "
             "posterior=True."
         )
-    warned = warn_if_too_few_rows(request.problem)
+    warned = likelihood is not None or warn_if_too_few_rows(request.problem)
     if gradient not in ("unrolled", "implicit"):
         raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
     if not (isinstance(history, bool) or callable(history)):
@@ -123,7 +133,7 @@ def solve(
     limit = as_count(max_iterations, "max_iterations")
     plan = Plan(limit, history, gradient == "implicit", k_max is not None, posterior)
     result = solve_request(plan, request, check_rank=not warned)
-    if kept is None and not posterior:
+    if likelihood is not None or (kept is None and not posterior):
         return result
     return finished(problem, result, kept, parts_of_a_measurement(plain))
 

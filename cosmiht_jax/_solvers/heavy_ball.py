@@ -50,6 +50,8 @@ class HBHTP(HBHT):
     mu: ArrayLike | Schedule = 1.7
     beta: ArrayLike | Schedule = 0.7
 
+    takes_likelihood = False
+
     def _sparsify(self, problem: Problem, z: Array) -> Array:
         return problem.least_squares(problem.select(z))
 

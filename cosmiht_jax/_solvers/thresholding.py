@@ -31,7 +31,7 @@ class StepState(NamedTuple):
 class Scheduled(Method):
     """A solver whose μ and β may be a `Schedule`. Only then does its state count the steps."""
 
-    takes_schedules = True
+    takes_schedules = takes_likelihood = True
 
     def _schedules(self) -> dict[str, Schedule]:
         settings = {name: getattr(self, name, None) for name in ("mu", "beta")}

@@ -139,6 +139,19 @@ def _with_rule(rule: Callable[..., Any], plain: Callable[..., T]) -> Callable[..
             given = dict(zip(moving, values, strict=True))
             return plain(*layout.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-        return jax.jvp(run, [leaves[i] for i in moving], [changes[i] for i in moving])
+        found, change = jax.jvp(run, [leaves[i] for i in moving], [changes[i] for i in moving])
+        # The rule gives every result a batch axis, and JAX expects the same of its derivative.
+        each = _true_for_each(lax.stop_gradient(primals))
+        return jax.tree.map(lambda leaf: jnp.where(each, leaf, leaf), found), change
 
     return call
+
+
+@custom_vmap
+def _true_for_each(_: Any) -> Array:
+    return jnp.bool_(True)
+
+
+@_true_for_each.def_vmap
+def _true_batched(size: int, batched: Any, tree: Any) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true_for_each(tree), (size,)), True

@@ -93,7 +93,13 @@ def scan_while(
     going as it is. The steps are in about √most blocks, so a finished run skips few, and reverse
     mode keeps one carry for each block.
     """
-    step = jax.jit(advance)  # traced and batched once, however often the loops around it ask
+    first, with_keys = _raw_keys(first)
+
+    @jax.jit  # traced and batched once, however often the loops around it ask
+    def step(going: Array, carry: T) -> tuple[tuple[Array, T], Any]:
+        (going, carry), row = advance(going, with_keys(carry))
+        return (going, _raw_keys(carry)[0]), row
+
     row = jax.eval_shape(step, going, first)[1]
     policy = _is_worth_keeping if keeps_products else None
 
@@ -131,9 +137,22 @@ def scan_while(
         if length < strides:
             scan = repeated(scan, -(-strides // length), length * stride, None)
         (_, last), rows = scan(going, first)
-        return last, jax.tree.map(lambda leaf: leaf[:most], rows)
+        return with_keys(last), jax.tree.map(lambda leaf: leaf[:most], rows)
 
     return lax.platform_dependent(cpu=partial(run, cpu_stride), default=partial(run, _STRIDE))
+
+
+def _raw_keys(tree: T) -> tuple[T, Callable[[T], T]]:
+    """Reverse mode in JAX 0.7 fails on a `cond` that stores a typed key, so a loop carries bits."""
+
+    def is_key(leaf: Any) -> bool:
+        return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+    def wrap(old: Any, new: Any) -> Any:
+        return jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if is_key(old) else new
+
+    raw = jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+    return raw, partial(jax.tree.map, wrap, tree)
 
 
 def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first: T, most: int) -> T:

@@ -1,7 +1,8 @@
 """Pytrees that `jit` cannot take for one another."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -57,6 +58,40 @@ class Classes:
                 yield from walk(child)
 
         return Classes(tuple(walk(jax.tree.structure(tree))))
+
+
+@jax.tree_util.register_pytree_node_class
+class Function:
+    """A caller's function. If it is a pytree, its arrays are leaves, and the rest is static."""
+
+    def __init__(self, function: Any) -> None:
+        unhashable = jax.tree_util.all_leaves([function]) and not isinstance(function, Hashable)
+        self.function = partial(function) if unhashable else function
+
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return self.function(*arguments)
+
+    def shape_of(self, *arguments: Any, name: str) -> Any:
+        """Return the shape and type of the result, or say why it cannot be traced."""
+        try:
+            return jax.eval_shape(lambda *arguments: self(*arguments), *arguments)
+        except (TypeError, ValueError) as error:
+            cause = str(error).partition("\n")[0]
+            raise TypeError(
+                f"JAX cannot trace the {name}: {cause} Write it with jax.numpy, not NumPy or "
+                "SciPy, and use jnp.where in place of an `if` on its arguments."
+            ) from error
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves, layout = jax.tree.flatten(self.function)
+        fixed = tuple(v if callable(v) or isinstance(v, str | int) else None for v in leaves)
+        return [v for v, held in zip(leaves, fixed, strict=True) if held is None], (layout, fixed)
+
+    @classmethod
+    def tree_unflatten(cls, held: tuple[Any, ...], moving: Any) -> "Function":
+        moving = iter(moving)
+        return cls(held[0].unflatten([next(moving) if v is None else v for v in held[1]]))
 
 
 def is_traced(tree: object) -> bool:

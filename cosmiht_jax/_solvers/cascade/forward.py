@@ -25,6 +25,7 @@ from .evidence import RATIOS, Evidence, choice, parts
 from .exact import is_exact
 from .normalised import NormalisedProblem
 from .stage import Candidate, Stage
+from .twins import Shared, share_among_twins
 
 
 class _Metric(NamedTuple):
@@ -199,6 +200,12 @@ class _Paths:
         score += parts(problem) * divide(energy(problem.forward(x - kept)), noise)
         x = kept.reshape(problem.zeros().shape)
         noise *= problem.rows / jnp.maximum(problem.real(problem.rows - path.size), 1)
+        if problem.matrix_info.whitening is not None:  # a background has spread x already
+            plain = Shared(x, 0 * x.real, 0 * x.real)
+            shared = partial(
+                share_among_twins, self.live, self.live.residual(x), noise + 1e-30, plain
+            )
+            x = when((metric.ratio == 0) & (problem.matrix_info.twin_share > 0), shared, plain).x
         return Candidate.of(x, state.ended & complete, score=score, noise=noise)
 
     def _free(self, path: _Path, along: Array) -> Array:

@@ -1,7 +1,8 @@
 """VAMP's prior with no k: a zero, and Gaussians of fixed sizes whose weights EM learns."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,13 @@ from ..._support.numerics import abs2, divide, matmul, sqrt
 
 _VARIANCES = np.r_[0, 0.5 * 3.0 ** -np.arange(15)]
 """Against ‖y‖². Closer steps gain nothing, and the last must lie below any entry that matters."""
+UNSEEN = 1e6
+"""The variance of what y says about an entry that it does not see."""
+_PRICE = 5.0
+"""With a likelihood, of the prior's energy. Separable labels would otherwise widen it without end,
+and with much more, weak features are lost."""
+_SHOWN = 4.0
+"""The mean square, over the noise's, from which an entry is nonzero. With less, noise passes."""
 _LEVELS = np.linspace(-1.2, 2.6, 6)
 """The neighbours' size, in deviations from its mean. Each level has weights of its own."""
 _WINDOW = np.array([1, 0.8, 0.6, 0.4, 0.3, 0.2])
@@ -50,17 +58,31 @@ def first_weights(problem: Problem) -> Weights:
     return Weights(weights, jnp.tile(weights[:, None], len(_LEVELS)))
 
 
-def believe(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
+def variances_for(x: Array) -> Array:
+    """Return the components' variances. Where columns cancel, x is far larger than y."""
+    widest = jnp.maximum(jnp.max(abs2(lax.stop_gradient(x))) / float(_VARIANCES[1]), 1)
+    stretch = np.r_[0, np.linspace(1, 0, len(_VARIANCES) - 1)].astype(widest.dtype)
+    return _VARIANCES.astype(widest.dtype) * widest**stretch
+
+
+def units_of(scale: Array) -> Array:
+    """Return the reciprocal column norms. A column that y does not see gets a typical one."""
+    logs = jnp.log(jnp.where(scale > 0, scale, 1))
+    typical = jnp.exp(divide(jnp.sum(logs), jnp.sum(scale > 0, dtype=logs.dtype)))
+    return jnp.where(scale > 0, scale, typical)
+
+
+def believe(problem: Problem, z: Array, noise: Array, old: Weights, variances: Array) -> Denoised:
     """`denoise`, for error bars. A component that is lost in the noise counts as the zero."""
-    level = divide(jnp.sum(noise < 1e6, dtype=noise.dtype), jnp.sum(1 / noise))
-    visible = jax.nn.sigmoid(4 * jnp.log(problem.real(_VARIANCES) / level + 1e-30)).at[0].set(1)
-    visible = visible.at[1].set(1) + 1e-12
-    by_level = _normalised(old.by_level * visible[:, None])
-    return denoise(problem, z, noise, Weights(_normalised(old.common * visible), by_level))
+    visible = jax.nn.sigmoid(4 * jnp.log(variances / _typical(noise) + 1e-30)).at[:2].set(1) + 1e-12
+    weights = Weights(*map(_normalised, (old.common * visible, old.by_level * visible[:, None])))
+    return denoise(replace(problem, likelihood=None), z, noise, weights, variances)
 
 
-def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
-    """The posterior of x, given z = x + Gaussian noise of that variance; and one step of EM."""
+def denoise(
+    problem: Problem, z: Array, noise: Array, old: Weights, variances: Any = _VARIANCES
+) -> Denoised:
+    """The posterior of x, given z = x + Gaussian noise of that variance; and a step of EM."""
     structure, power = problem.structure, abs2(z)
 
     def component(variance: Array) -> tuple[Array, Array, Array]:
@@ -74,15 +96,23 @@ def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
             fit += gain
         return structure.pool(fit), mean, spread
 
-    fits, means, spreads = jax.vmap(component)(problem.real(_VARIANCES))
+    fits, means, spreads = jax.vmap(component)(problem.real(variances))
     # The floor keeps a component alive that EM has all but emptied.
     peak = lax.stop_gradient(jnp.max(fits, axis=0))
     likelihood = jnp.exp(fits - peak[None]) + 1e-18
 
-    plain = _normalised(likelihood * old.common[:, None])
-    common = _normalised(jnp.sum(plain, axis=1) + 1e-3 * first_weights(problem).common)
+    def improve(weights: Array, borrowed: float = 1e-3) -> Array:
+        counts = jnp.sum(_normalised(likelihood * weights[:, None]), axis=1)
+        return counts + borrowed * first_weights(problem).common
+
+    plain, common = _normalised(likelihood * old.common[:, None]), _normalised(improve(old.common))
+    if problem.likelihood is not None:  # its rounds are few, so each takes ten steps
+        price = problem.real(1 + _PRICE * _VARIANCES * (not problem.likelihood.fixes_length))
+        common = lax.fori_loop(0, 10, lambda _, w: _normalised(improve(w, 1) / price), common)
+        plain = _normalised(likelihood * common[:, None])
     sizes = structure.pool(jnp.ones_like(power))
     levels, trust = _context(jnp.log1p(structure.pool(power / noise) / sizes))
+    trust *= problem.likelihood is None  # labels say too little for weights at each level
     local = _normalised(likelihood * matmul(old.by_level, levels))
     by_level = _normalised(matmul(local, levels.T) + _BORROWED * common[:, None])
 
@@ -92,7 +122,11 @@ def denoise(problem: Problem, z: Array, noise: Array, old: Weights) -> Denoised:
     terms = shares * (spreads + abs2(means - x[None]))
     prior = trust * matmul(old.by_level, levels) + (1 - trust) * old.common[:, None]
     fit = jnp.sum(peak + jnp.log(jnp.sum(likelihood * prior, axis=0)))
-    each = jnp.sum(terms, axis=0), jnp.broadcast_to(jnp.sum(shares[1:], axis=0), z.shape)
+    # An entry that does not stand above the noise counts as zero.
+    heights = jax.vmap(structure.pool)(spreads + abs2(means)) / (sizes * _typical(noise))
+    shown = jax.vmap(structure.spread)(1 / (1 + (_SHOWN / (heights + 1e-3)) ** 4))
+    shown = jnp.sum(shares.reshape(shown.shape) * shown, axis=0)
+    each = jnp.sum(terms, axis=0), jnp.broadcast_to(shown, z.shape)
     return Denoised(x, jnp.sum(terms) / z.size, Weights(common, by_level), fit, *each)
 
 
@@ -119,6 +153,10 @@ def _cut_at_zero(mean: Array, spread: Array) -> tuple[Array, Array, Array]:
     hazard = jnp.exp(-(near**2) / 2 - math.log(2 * math.pi) / 2 - log_ndtr(near))
     left = jnp.maximum(1 - hazard * (hazard + near), 0)
     return math.log(2) + log_ndtr(above), deviation * (near + hazard), spread * left
+
+
+def _typical(noise: Array) -> Array:
+    return jnp.maximum(jnp.sum(noise < UNSEEN, dtype=noise.dtype), 1) / jnp.sum(1 / noise)
 
 
 def _normalised(weights: Array) -> Array:

@@ -272,7 +272,9 @@ class _MixtureVAMP(_VAMP):
         score = Evidence(problem).gaussian(square, log_determinant, noise) + rest
         (m, n), over = problem.A.shape, state.ended | (state.steps >= self.most_steps(problem))
         # Where A is invertible, a mixture can call part of any y noise, so its weights pay.
-        score = jnp.where(state.settled, score + 3 * PARAMETER * (m >= n), jnp.inf)
+        # And entries that are taken one by one count an effect once for each of its twins.
+        score += PARAMETER * (3 * (m >= n) + 8 * problem.matrix_info.twin_share)
+        score = jnp.where(state.settled, score, jnp.inf)
         # At rest both halves agree, but only the regression fits A's strongest rows closely.
         ridge = _ridge(problem, state.key)
         x = state.guess + ridge(problem.residual(state.guess), state.noise / state.error).x

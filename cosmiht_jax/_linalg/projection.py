@@ -1,0 +1,72 @@
+"""Kept columns, projected out of A and fitted at the end (Frisch, Waugh and Lovell)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.checks import as_key
+from .._support.indexing import put, scatter, take
+from .._support.numerics import divide, epsilon, matmul, norm, real_dtype
+from ..operators._base import Operator
+from ..operators._reduced import View
+from ..operators._stored import Dense
+from .columns import along_rows
+from .inverse import pseudo_inverse
+
+
+class Kept(NamedTuple):
+    """What the fit of the kept columns needs. Signals that share weights differ in `alone`."""
+
+    indices: Array
+    """N for a spare place."""
+    alone: Array
+    """Their coefficients where the rest of x is zero."""
+    inverse: Array
+    """(p, M): the map from a weighted y to those."""
+    shares: Array
+    """(p, N): their coefficients in a fit of each column of A."""
+
+    @staticmethod
+    def axes(of_weights: int | None) -> Any:
+        axes: Any = (of_weights, 0, of_weights, of_weights)
+        return Kept(*axes)
+
+    def batch_axes(self) -> Any:
+        return Kept.axes(0 if self.shares.ndim == 3 else None)
+
+    def restore(self, x: Array) -> Array:
+        """Return x with its kept entries, for one signal."""
+        others = jnp.where(self.mask, 0, x)
+        values = self.alone - matmul(others, self.shares.T)
+        return others + scatter(values, self.indices, x.shape[-1])
+
+    @property
+    def mask(self) -> Array:
+        return put(jnp.zeros(self.shares.shape[-1], bool), self.indices, True)
+
+
+def project_out(
+    A: Operator, root: Array, indices: Array, y: Array, key: Array | None
+) -> tuple[View, Kept, Array]:
+    """Return the view without those columns, their fit of the weighted y, and their rank."""
+    (m, n), rounding = A.shape, epsilon(y.dtype)
+    if isinstance(A, Dense):
+        columns = take(A.matrix, indices, 1).T * (indices < n)[:, None]
+    else:
+        columns = lax.map(lambda j: A.matvec(put(jnp.zeros(n, y.dtype), j, 1)), indices)
+    scale = divide(1, norm(columns * root, axis=1))[:, None]
+    unit = columns * root * scale
+    inverse = pseudo_inverse(unit.T)
+    view, rank = View(root, unit, inverse), jnp.round(jnp.sum(inverse * unit).real)
+
+    def pull(rows: Array) -> Array:
+        return along_rows(A.rmatvec, root * rows)
+
+    # Scaled to unit length, the rounding that is left of a column would count as a feature.
+    probes = jax.random.normal(as_key(key), (8, m), real_dtype(y.dtype))
+    before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
+    inverse = inverse * scale
+    kept = Kept(indices, matmul(y, inverse.T), inverse, pull(inverse.conj()).conj())
+    return view._replace(alive=(after > 30 * rounding * before) & ~kept.mask), kept, rank
