@@ -69,7 +69,8 @@ class Counter:
             ]
 
     def scan(self, p: dict[str, Any], values: list[Any]) -> list[Any]:
-        a, b = p["num_consts"], p["num_consts"] + p["num_carry"]
+        sizes = map(len, p["ft_in"].unpack()) if "ft_in" in p else (p["num_consts"], p["num_carry"])
+        a, b = np.cumsum(list(sizes))[:2]
         carry, rows, order = values[a:b], [], slice(None, None, -1 if p["reverse"] else 1)
         for i in range(p["length"])[order]:
             found = self.run(

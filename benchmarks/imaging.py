@@ -9,6 +9,7 @@ import field
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
 from jax.scipy.ndimage import map_coordinates
 from numpy.random import Generator, default_rng
 from sklearn.datasets import load_sample_image
@@ -48,6 +49,29 @@ def few_views(rng: Generator, image: np.ndarray, snr_db: float, views: int = 30)
     places = [turn.real + (side - 1) / 2, turn.imag + (side - 1) / 2]
     A = op.from_function(lambda x: map_coordinates(x, places, 1).sum(1) / side**0.5, image.shape)
     return A, field.noisy(rng, np.asarray(A @ image.ravel()), snr_db)
+
+
+def finer_grid(rng: Generator, image: np.ndarray, snr_db: float, views: int = 30) -> Measured:
+    """Tomography of a round picture, measured on a grid three times as fine as it is solved on."""
+    side, angles = len(image), np.arange(views) * 180 / views
+    fine = np.kron(image, np.ones((3, 3)))
+    fine = np.pad(fine, (0, 2))  # the centres of an even side then agree
+    y = np.asarray(op.Radon(fine.shape, angles) @ fine.ravel()).reshape(views, -1)
+    y = y[:, :-2].reshape(-1, 3).mean(1) / 3
+    return op.Radon(image.shape, angles) / side**0.5, field.noisy(rng, y / side**0.5, snr_db)
+
+
+def wrong_kernel(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
+    """A Gaussian blur of 1.5 pixels, taken for one of 1.65."""
+    taps = np.exp(-0.5 * (np.arange(-5, 6) / np.array([[1.5], [1.65]])) ** 2)
+    true, assumed = (op.Convolution(np.outer(t, t) / t.sum() ** 2, image.shape) for t in taps)
+    return assumed, field.noisy(rng, np.asarray(true @ image.ravel()), snr_db)
+
+
+def smoothed_noise(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal(image.shape), 0.8)
+    noise *= np.linalg.norm(image) / np.linalg.norm(noise) * 10 ** (-snr_db / 20)
+    return op.Identity(image.size), (image + noise).ravel()
 
 
 MAKERS = {
@@ -119,6 +143,22 @@ def against_tv(options: argparse.Namespace) -> None:
             row(f"{name}, {db} dB", *cells, f"{gain:+.1f}", f"{least[1]:.1f}", f"{least[2]:+.1f}")
 
 
+def wrong_models(options: argparse.Namespace) -> None:
+    pictures = {n: p.reshape(64, 2, 64, 2).mean((1, 3)) for n, p in photographs().items()}
+    disc = np.hypot(*np.ogrid[-32:32, -32:32]) < 30
+    header("over tuned TV in dB: mean (worst)", "`PlugAndPlay`", "`TotalVariation`")
+    for make, db, mask in ((finer_grid, 60, disc), (wrong_kernel, 50, 1), (smoothed_noise, 16, 1)):
+        gains = []
+        for image in (mask * picture for picture in pictures.values()):
+            A, y = make(default_rng(options.seed), image, db)
+            ours = [
+                snr(A, y, image, kind((64, 64))) for kind in (cj.PlugAndPlay, cj.TotalVariation)
+            ]
+            gains.append(np.array(ours) - tuned_tv(A, y, image))
+        cells = (f"{each.mean():+.1f} ({each.min():+.1f})" for each in np.transpose(gains))
+        row(f"{make.__name__}, {db} dB", *cells)
+
+
 def colour(options: argparse.Namespace) -> None:
     header("half of each plane missing", "apart", "together")
     for name in ("china", "flower"):
@@ -146,7 +186,7 @@ def growth(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (against_tv, colour, growth)}
+    parts = {part.__name__: part for part in (against_tv, wrong_models, colour, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)

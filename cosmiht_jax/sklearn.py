@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
-from scipy.special import log_expit, softmax
+from scipy.special import softmax
 
 from ._core.result import Result, Status
 from ._driver.classification import fit_classes
@@ -80,7 +80,8 @@ def _distinct(X: np.ndarray, y: np.ndarray, weights: Any) -> tuple[np.ndarray, .
     """Equal samples become one with their summed weight, as scikit-learn defines weights."""
     table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
     w = np.bincount(places.ravel(), _check_weights(weights, len(y)))
-    return table[w > 0, :-1].astype(X.dtype), table[w > 0, -1], w[w > 0]
+    features, targets = np.hsplit(table[w > 0], [X.shape[1]])
+    return features.astype(X.dtype), targets.reshape(-1, *y.shape[1:]), w[w > 0]
 
 
 def _check_weights(weights: Any, m: int) -> np.ndarray:
@@ -140,13 +141,13 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit one target, or one for each column of `y`."""
         X, y = self._validate(X, y, multi_output=True)
-        w = _check_weights(sample_weight, len(y))
+        most, (X, y, w) = min(X.shape), _distinct(X, y, sample_weight)
         system = System(X, y.reshape(len(y), -1), self.fit_intercept, w)
         if self.tol is not None:
             if not (isinstance(self.tol, Real) and float(self.tol) >= 0):
                 raise ValueError(f"tol must be a number of at least 0, got {self.tol!r}.")
             self.n_nonzero_coefs_ = None
-            results = [self._fit_to(self.tol, system, y, min(X.shape)) for y in system.Y]
+            results = [self._fit_to(self.tol, system, y, most) for y in system.Y]
         else:
             k = max(system.n // 10, 1) if self.n_nonzero_coefs is None else self.n_nonzero_coefs
             self.n_nonzero_coefs_ = k = _check_count("n_nonzero_coefs", k, system.n)
@@ -300,7 +301,7 @@ class EmpiricalBayesRegressor(_Regressor):
 class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
     """Sparse logistic regression under a prior that is learned, so with no penalty to choose.
 
-    With more than two classes, each is fitted against the rest.
+    More than two classes share a softmax, and are fitted in turn.
 
     Args:
         n_nonzero_coefs: the most features for each class. `None` gives the posterior mean.
@@ -341,7 +342,7 @@ class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Return the log-odds of the second class, or of each class against the rest."""
+        """Return the log-odds of the second class, or the logit of each class."""
         check_is_fitted(self, "coef_")
         z = validate_data(self, X, accept_sparse=True, reset=False) @ self.coef_.T + self.intercept_
         return z[:, 0] if len(self.classes_) == 2 else z
@@ -349,7 +350,7 @@ class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class, in the order of `classes_`."""
         z = self.decision_function(X)
-        return softmax(log_expit(np.c_[-z, z] if z.ndim == 1 else z), axis=1)
+        return softmax(np.c_[0 * z, z] if z.ndim == 1 else z, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the likeliest class."""

@@ -129,4 +129,5 @@ def test_a_tpu_gets_no_bitcast_of_a_double(solver, x64):
     text = lowered(
         lambda A, Y: cj.solve(A, Y, 8, solver=solver).x, "tpu", (40, 90), (512, 40), dtype=float
     )
+    text = re.sub(r"func private @_normal_real.*?return", "", text, flags=re.DOTALL)  # JAX's own
     assert "f64" in text and not re.search(r"bitcast_convert.*f64>\) -> tensor<[\dx]*i64", text)

@@ -189,6 +189,8 @@ def test_a_denoiser_may_be_any_object_and_its_nan_is_reported():
         (lambda: {"solver": cj.PlugAndPlay((19, 22), lambda x, _: x.T)}, "like the one given"),
         (lambda: {"solver": cj.TotalVariation((19, 22), -1)}, "out of range"),
         (lambda: {"solver": cj.TotalVariation((19, 22), 1), "noise": 1}, "no use for noise"),
+        (lambda: {"solver": cj.PlugAndPlay((19, 22), lambda x, _: np.sin(x))}, "cannot trace"),
+        (lambda: {"solver": cj.TotalVariation((19, 22), spacing=(1, 0))}, "positive distance"),
         (lambda: {"k": 5}, "Drop k"),
         (lambda: {"keep": [0]}, "Drop keep"),
         (lambda: {"posterior": True}, "no posterior"),

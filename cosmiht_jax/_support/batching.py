@@ -63,7 +63,9 @@ def run_if(
             return strided(), [True] * len(results)
         # Gathering would move a sharded batch. The choice of platform is left to the lowering,
         # so that an exported program does not depend on the host.
-        on_cpu = partial(_gathered, run, chunk, *batch) if jax.device_count() == 1 else strided
+        on_cpu = partial(_gathered, run, chunk, *batch)
+        if (devices := jax.device_count()) > 1:
+            on_cpu = partial(_strided, single, devices * fits, *batch)
         return lax.platform_dependent(cpu=on_cpu, default=strided), [True] * len(results)
 
     arguments = (jnp.asarray(needed), list(traced.consts), fallback, lax.stop_gradient(matrix))

@@ -12,18 +12,21 @@ from ._base import Operator
 from ._convolution import Convolution
 from ._diagonal import Diagonal, Identity
 from ._function import from_function
+from ._scanners import NUFFT, Radon
 from ._stacks import hstack, vstack
 from ._transforms import DCT, Fourier, Hadamard, Subsample
 from ._wavelet import Wavelet
 
 __all__ = [
     "DCT",
+    "NUFFT",
     "Convolution",
     "Diagonal",
     "Fourier",
     "Hadamard",
     "Identity",
     "Operator",
+    "Radon",
     "Subsample",
     "Wavelet",
     "from_function",

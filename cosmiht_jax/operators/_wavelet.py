@@ -24,7 +24,8 @@ class Wavelet(GridTransform):
     Where the sides are divisible by `2**level`, it equals
     `pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", level, axes))[0].ravel()`.
     Elsewhere the last sample of an odd side joins the approximation as it is, so the transform
-    stays square and orthonormal. `axes` are those to transform, all by default.
+    stays square and orthonormal. `axes` are those to transform, all by default. `name` may be a
+    `pywt.Wavelet`.
 
     `level=None` goes as deep as the filter allows. With no `axes` and every side even it stops
     before a side turns odd, and warns if that is early. Needs the extra `wavelets`.
@@ -33,17 +34,22 @@ class Wavelet(GridTransform):
     def __init__(
         self,
         shape: int | tuple[int, ...],
-        name: str = "db4",
+        name: Any = "db4",
         level: int | None = None,
         axes: int | tuple[int, ...] | None = None,
     ) -> None:
         super().__init__(shape)
         pywt = import_extra("pywt", "wavelets")
-        wavelet = pywt.Wavelet(name)
-        low = np.array(wavelet.dec_lo)
-        # The filter is checked too: "dmey" is listed as orthogonal but is only nearly so.
-        if not wavelet.orthogonal or abs(low @ low - 1) > 1e-8:
-            raise ValueError(f"{name!r} is not orthogonal. Choose haar, dbN, symN or coifN.")
+        wavelet = name if isinstance(name, pywt.Wavelet) else pywt.Wavelet(name)
+        low, high = np.array(wavelet.dec_lo), np.array(wavelet.dec_hi)
+        # By its filters: "dmey" is listed as orthogonal, and a caller's own may not be listed.
+        pairs = ((low, low), (high, high), (low, high))
+        overlaps = np.array([np.correlate(a, b, "full")[1::2] for a, b in pairs])
+        overlaps[:2, len(low) // 2 - 1] -= 1
+        if abs(overlaps).max() > 1e-8:
+            raise ValueError(
+                f"{wavelet.name!r} is not orthogonal. Choose haar, dbN, symN or coifN."
+            )
         chosen = _checked_axes(axes, len(self._grid))
         self._whole = tuple(i for i, n in enumerate(self._grid) if i not in chosen or n == 1)
         sides = [n for i, n in enumerate(self._grid) if i not in self._whole] or [2]

@@ -19,6 +19,8 @@ _CHUNK = 2**18
 """Entries of the patches that are filtered together, so that they stay in the cache."""
 _GROUP, _CANDIDATES = 16, 200
 """Patches in a group, and about how many are compared. Twice the group costs thrice the time."""
+Joined = tuple[bool, ...] | None
+"""For each axis, whether a patch may extend along it."""
 
 
 class Tiling(NamedTuple):
@@ -29,11 +31,12 @@ class Tiling(NamedTuple):
     stride: tuple[int, ...]
 
     @staticmethod
-    def of(picture: Array, choices: dict[int, tuple[int, int]]) -> "Tiling":
+    def of(picture: Array, choices: dict[int, tuple[int, int]], joined: Joined) -> "Tiling":
         """`choices` has the side and the stride for each number of axes."""
         grid = picture.shape[:-1]
-        side, stride = choices[max(sum(n > 1 for n in grid), 1)]
-        return Tiling(grid, *(tuple(v if n > 1 else 1 for n in grid) for v in (side, stride)))
+        spans = [n > 1 and (joined is None or joined[axis]) for axis, n in enumerate(grid)]
+        side, stride = choices[max(sum(spans), 1)]
+        return Tiling(grid, *(tuple(v if span else 1 for span in spans) for v in (side, stride)))
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -65,9 +68,9 @@ _COARSE = {1: (16, 4), 2: (5, 3), 3: (3, 2)}
 """A patch of a group is smaller, so that more of its like are near."""
 
 
-def shrink_cosines(picture: Array, level: Array) -> Array:
+def shrink_cosines(picture: Array, level: Array, joined: Joined = None) -> Array:
     """Shrink each patch's cosine transform, and trust most the patches that keep least."""
-    tiling = Tiling.of(picture, _DENSE)
+    tiling = Tiling.of(picture, _DENSE, joined)
     basis = reduce(np.kron, map(_cosines, tiling.patch)).astype(real_dtype(picture.dtype))
 
     def shrink(patches: Array) -> tuple[Array, Array]:
@@ -79,7 +82,7 @@ def shrink_cosines(picture: Array, level: Array) -> Array:
     return _filtered(picture, tiling, tiling.corners()[:, None], shrink)
 
 
-def shrink_groups(picture: Array, level: Array, groups: Array) -> Array:
+def shrink_groups(picture: Array, level: Array, groups: Array, joined: Joined) -> Array:
     """Like patches form a matrix of low rank, so shrink its singular values (Dong, Shi and Li)."""
 
     def shrink(patches: Array) -> tuple[Array, Array]:
@@ -98,12 +101,12 @@ def shrink_groups(picture: Array, level: Array, groups: Array) -> Array:
         rank = count - jnp.trace(removed, axis1=-2, axis2=-1)
         return patches - matmul(removed, patches - mean), 1 / jnp.sum(1 + rank, axis=1)
 
-    return _filtered(picture, Tiling.of(picture, _COARSE), groups, shrink)
+    return _filtered(picture, Tiling.of(picture, _COARSE, joined), groups, shrink)
 
 
-def find_groups(picture: Array) -> Array:
+def find_groups(picture: Array, joined: Joined = None) -> Array:
     """For each patch of a coarse grid, the corners of those nearby that are most like it."""
-    tiling = Tiling.of(picture, _COARSE)
+    tiling = Tiling.of(picture, _COARSE, joined)
     axes = max(sum(p > 1 for p in tiling.patch), 1)
     reach = [int(_CANDIDATES ** (1 / axes) / 2) * (p > 1) for p in tiling.patch]
     offsets = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))), "int32")

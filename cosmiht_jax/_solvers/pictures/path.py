@@ -1,16 +1,12 @@
-"""What the two picture solvers share: units, a smooth start, and the choice of a level.
-
-Each walks down a path of levels. Beside the picture it carries the change that a random probe in y
-would make, which gives the degrees of freedom (Ramani, Blu and Unser). Such a pair is an array
-whose first axis has the value and then the change.
-"""
+"""What the two picture solvers share: their checks, and a smooth start for a path of levels."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._core.loop import Iteration, Loop, Progress
@@ -18,10 +14,11 @@ from ..._core.problem import Problem
 from ..._core.solver import Method
 from ..._core.structure import Groups, Joint
 from ..._linalg.krylov import positive_solve
-from ..._support.checks import as_count
-from ..._support.numerics import divide, energy, epsilon, norm, real_dtype, sqrt
-from ..._support.pytrees import select
+from ..._support.checks import Range, as_count
+from ..._support.numerics import abs2, divide, energy, epsilon, sqrt
 from ...operators._base import as_shape
+from .level import grain_of
+from .units import Units
 
 
 class PictureMethod(Method):
@@ -29,6 +26,7 @@ class PictureMethod(Method):
 
     shape: Any
     channel_axis: int | None
+    spacing: Any
     needs_k, is_sparse, can_stall = False, False, False
 
     def __post_init__(self) -> None:
@@ -41,6 +39,20 @@ class PictureMethod(Method):
                 "one with channel_axis=, and solve several pictures as a batch."
             )
         vars(self)["shape"] = shape
+        if self.spacing is not None:
+            spacing, axes = np.atleast_1d(self.spacing), len(shape) - (axis is not None)
+            if spacing.shape != (axes,) or not np.all(Range().holds(spacing)):
+                raise ValueError(
+                    f"spacing={self.spacing} must have a positive distance for each of the {axes} "
+                    "axes. Leave the channels out."
+                )
+            vars(self)["spacing"] = tuple(map(float, spacing))
+
+    @property
+    def closeness(self) -> tuple[float, ...]:
+        """For each axis, the least spacing over its own."""
+        spacing = self.spacing or (1,) * (len(self.shape) - (self.channel_axis is not None))
+        return tuple(min(spacing) / distance for distance in spacing)
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
@@ -62,7 +74,7 @@ class PictureMethod(Method):
         return None
 
     def workspace_size(self, problem: Problem) -> int:
-        return 4 * super().workspace_size(problem)  # the probe, and differences along each axis
+        return 6 * super().workspace_size(problem)  # three rows, and differences along each axis
 
     def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
         most = None if loop.watches else self.most_steps()
@@ -88,115 +100,92 @@ class PictureMethod(Method):
     def differences(self, x: Array) -> Array:
         """To the next pixel along each axis, and zero at the edge."""
         picture = self.as_picture(x)
-        ends = (
-            (axis, lax.slice_in_dim(picture, -1, None, axis=axis))
-            for axis in range(picture.ndim - 1)
-        )
-        return jnp.stack([jnp.diff(picture, axis=axis, append=end) for axis, end in ends])
 
-    def start(self, problem: Problem, x0: Array, key: Array) -> tuple["Units", Array]:
-        """Least squares with a penalty on differences, as a pair."""
-        units = Units.of(problem, key)
-        flat = units.forward(problem, jnp.ones_like(x0))
-        # The mean is fitted first, so that an offset changes nothing else.
-        mean = jnp.sum(flat.conj() * units.y[0]) / (energy(flat) + epsilon(x0.dtype) * x0.size)
-        first = jnp.where(jnp.any(x0 != 0), divide(x0, units.x), mean)
+        def along(axis: int) -> Array:
+            return jnp.diff(picture, axis=axis, append=lax.slice_in_dim(picture, -1, None, 1, axis))
+
+        return jnp.stack([scale * along(axis) for axis, scale in enumerate(self.closeness)])
+
+    def start(self, problem: Problem, x0: Array, units: Units, count: int) -> tuple[Units, Array]:
+        """Return `count` rows of least squares with a penalty on differences."""
+
+        # No measurement reaches into a wide hole. It is left out of the fit, and filled from it.
+        seen = units.adjoint(problem, units.y[1] * jnp.linspace(1, 2, len(units.held))) != 0
+        hole = self._near(~self._near(seen, 2), 2)
+        linked = self.differences(jnp.where(hole, jnp.nan, 0)) == 0
 
         def rough(x: Array) -> Array:
-            return 0.5 * adjoint_of(self.differences, x)(self.differences(x))
+            return 0.5 * adjoint_of(self.differences, x)(linked * self.differences(x))
 
-        pair = jnp.stack([first, 0 * first])
-        pair = units.fit(problem, pair, rough, -jax.vmap(rough)(pair), most=30)
-        picture = self.as_picture(pair[0])
-        picture -= jnp.mean(picture, axis=tuple(range(picture.ndim - 1)))
-        spread = jnp.maximum(sqrt(energy(picture) / x0.size), epsilon(x0.dtype))
-        misfit = energy(units.y[0] - units.forward(problem, pair[0])) / problem.rows
-        return units._replace(spread=spread, misfit=misfit / spread**2), pair
+        # The mean is fitted first, so that an offset changes nothing else.
+        first = jnp.where(jnp.any(x0 != 0), divide(x0, units.x), mean_of(problem, units))
+        rows = jnp.stack([first, 0 * first, first])[:count]
+        rows = units.fit(problem, rows, rough, -jax.vmap(rough)(rows), most=30)
+
+        def filled(x: Array) -> Array:
+            def apply(change: Array) -> Array:
+                return jnp.where(hole, self._bending(hole * change), change)
+
+            return x - positive_solve(apply, hole * self._bending(x), most=2000, rtol=1e-4)
+
+        rows = jax.vmap(filled)(rows)
+        return self._measured(problem, units._replace(far=~self._near(seen, 6)), rows), rows
+
+    def _near(self, mask: Array, reach: int) -> Array:
+        """Return the pixels within `reach` of the mask, in the same channel."""
+        picture = self.as_picture(mask)
+        for axis in range(picture.ndim - 1):
+            window, strides = np.ones((2, picture.ndim), int).tolist()
+            window[axis] = 2 * reach + 1
+            picture = lax.reduce_window(picture, False, lax.bitwise_or, window, strides, "SAME")
+        return self.as_flat(picture)
+
+    def _bending(self, x: Array) -> Array:
+        """Return the gradient of a thin plate's energy, with a little tension against overshoot."""
+
+        def bends(x: Array) -> list[Array]:
+            axes, picture = list(enumerate(self.closeness)), self.as_picture(x)
+            slopes = [scale * jnp.diff(picture, axis=axis) for axis, scale in axes]
+            curves = [scale * jnp.diff(s, axis=axis) for s in slopes for axis, scale in axes]
+            return [*curves, *(0.03 * slope for slope in slopes)]
+
+        return jax.linear_transpose(bends, x)(bends(x))[0]
+
+    def _measured(self, problem: Problem, units: Units, rows: Array) -> Units:
+        picture = self.as_picture(rows[0])
+        axes, least = tuple(range(picture.ndim - 1)), epsilon(picture.dtype)
+        spread = jnp.maximum(sqrt(energy(picture - jnp.mean(picture, axes)) / picture.size), least)
+        sample = lax.stop_gradient(picture).reshape(-1, picture.shape[-1])
+        sample = sample[:: len(sample) // 4096 | 1]
+        centre = jnp.median(sample.real, 0)
+        centre = (
+            lax.complex(centre, jnp.median(sample.imag, 0)) if jnp.iscomplexobj(sample) else centre
+        )
+        bulk = jnp.clip(3 * jnp.quantile(jnp.abs(sample - centre), 0.8), 1e-3 * spread, spread)
+
+        r, blind = (units.y[0] - units.forward(problem, rows[i]) for i in (0, -1))
+        errors = jnp.minimum(jnp.abs(lax.stop_gradient(blind)), lax.stop_gradient(bulk))
+        slack = 0.05 * divide(jnp.sum(errors * units.held), jnp.sum(units.held)) + least
+        grain, (m, n) = units.grain, problem.A.shape
+        if m == n:  # y may be the picture itself, plus noise
+            is_picture = energy(units.forward(problem, units.y[1]) - units.y[1]) < 0.1 * m
+            grain, known = (
+                is_picture * grain_of(self.as_picture(units.y[0])),
+                units.variance(problem),
+            )
+            grain = grain if known is None else jnp.minimum(grain, 0.6 * known)
+            units = units._replace(held=units.held * ~is_picture)  # which would judge inpainting
+        misfit = jnp.sum(jnp.minimum(abs2(r), 9 * bulk**2)) / problem.rows
+        return units._replace(spread=spread, bulk=bulk, misfit=misfit, slack=slack, grain=grain)
+
+
+def mean_of(problem: Problem, units: Units) -> Array:
+    """Return the constant picture that fits best."""
+    flat = units.forward(problem, problem.zeros() + 1)
+    ridge = epsilon(flat.dtype) * problem.A.shape[1]
+    return jnp.sum(flat.conj() * units.y[0]) / (energy(flat) + ridge)
 
 
 def adjoint_of(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """Of a map with real coefficients."""
     return lambda image: jax.linear_transpose(linear, like)(image)[0]
-
-
-class Units(NamedTuple):
-    """Those in which an entry of y is about 1, and so is the mean squared singular value of A."""
-
-    y: Array
-    """The pair of y and the probe."""
-    gain: Array
-    """Of A."""
-    x: Array
-    """The caller's x over ours."""
-    typical: Array
-    """The mean of the squared singular values, each weighted by itself."""
-    spread: Array
-    """The deviation of the start about its mean."""
-    misfit: Array
-    """The start's mean squared residual, over the square of that. It bounds the noise."""
-
-    @staticmethod
-    def of(problem: Problem, key: Array) -> "Units":
-        y, real = problem.y, real_dtype(problem.y.dtype)
-        signs = jax.random.rademacher(key, (2, len(y)), real)
-        probe = lax.complex(*signs) / 2**0.5 if jnp.iscomplexobj(y) else signs[0]
-        rank = problem.real(jnp.minimum(problem.rows, problem.A.shape[1]))
-        pull, size = problem.adjoint(probe), norm(y) / problem.real(problem.rows) ** 0.5
-        gain = norm(pull) / rank**0.5
-        typical = divide(norm(problem.forward(divide(pull, norm(pull)))), gain) ** 2
-        pair, unset = jnp.stack([divide(y, size), probe]), problem.real(0)
-        return Units(pair, gain, divide(size, gain), typical, unset, unset)
-
-    def forward(self, problem: Problem, x: Array) -> Array:
-        return divide(problem.forward(x), self.gain)
-
-    def variance(self, problem: Problem) -> Array | None:
-        """Of the noise, if the caller knows it."""
-        return None if problem.noise is None else divide(problem.noise, self.x * self.gain) ** 2
-
-    def fit(
-        self, problem: Problem, pair: Array, prior: Callable[[Array], Array], pull: Array, most: int
-    ) -> Array:
-        """The minimiser of ‖y − Ax‖² and a quadratic, whose downhill slope at `pair` is `pull`."""
-
-        def adjoint(r: Array) -> Array:
-            return divide(problem.adjoint(r), self.gain)
-
-        def apply(x: Array) -> Array:
-            return adjoint(self.forward(problem, x)) + prior(x)
-
-        def one(y: Array, x: Array, pull: Array) -> Array:
-            slope = adjoint(y - self.forward(problem, x)) + pull
-            return x + positive_solve(apply, slope, most=most, rtol=1e-2)
-
-        return jax.vmap(one)(self.y[: len(pair)], pair, pull)
-
-
-class Choice(NamedTuple):
-    """The best point of the path so far."""
-
-    score: Array
-    level: Array
-    variance: Array
-    """Of the noise, as that point leaves it."""
-    past: Array
-    """Whether the score has since risen clearly, or y is so nearly fitted that it is unsure."""
-
-    @staticmethod
-    def first(problem: Problem) -> "Choice":
-        return Choice(problem.real(jnp.inf), problem.real(0), problem.real(1e6), jnp.bool_(False))
-
-    def after(
-        self, problem: Problem, units: Units, pair: Array, level: Array
-    ) -> tuple["Choice", Array]:
-        """The choice with one more point, and whether that point is it."""
-        fit, change = jax.vmap(lambda x: units.forward(problem, x))(pair)
-        misfit, known = energy(units.y[0] - fit) / problem.rows, units.variance(problem)
-        freedom = lax.stop_gradient(jnp.sum(units.y[1].conj() * change).real / problem.rows)
-        spare = jnp.maximum(1 - freedom, 0.01)  # less is within the probe's own error
-        # Generalised cross-validation, or with a known noise, Stein's estimate of the risk.
-        score = misfit / spare**2 if known is None else misfit + 2 * known * (1 - spare)
-        better = ~(score > self.score)  # a NaN is passed on, to be reported
-        new = Choice(score, level, misfit / spare if known is None else known, jnp.bool_(False))
-        past = ((score > 1.3 * self.score) | (spare < 0.05)) & (level < 0.7 * self.level)
-        return select(better, new, self._replace(past=past)), better

@@ -1,8 +1,7 @@
 """Momentum thresholding with a denoiser in place of the threshold."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,11 @@ from jax import Array, lax
 from ..._core.problem import Problem
 from ..._support.control import when
 from ..._support.numerics import divide, energy, sqrt
-from ..._support.pytrees import zeros_like_result
+from ..._support.pytrees import Function, zeros_like_result
+from .level import Choice
 from .patches import find_groups, shrink_cosines, shrink_groups
-from .path import Choice, PictureMethod, Units
+from .path import PictureMethod
+from .units import Units
 
 _LEVELS, _TOP, _BOTTOM = 32, 0.4, 0.006
 """The path, in deviations of the picture. The last is below the rounding of eight bits."""
@@ -26,7 +27,7 @@ class PlugAndPlayState(NamedTuple):
     """The best picture so far."""
     level: Array
     """Of the last denoising, in the caller's units."""
-    pair: Array
+    rows: Array
     last: Array
     steps: Array
     """Those of the refinement count on from the end of the path."""
@@ -47,6 +48,8 @@ class PlugAndPlay(PictureMethod):
             patches, and then groups of like patches. Gradients reach what it closes over. As a
             pytree, such as `jax.tree_util.Partial(f, weights)`, new weights compile nothing.
         channel_axis: the axis of colours or other planes, which are denoised together.
+        spacing: the distance between samples along each other axis. Our patches do not cross
+            slices that are three or more pixels apart.
 
     >>> picture = jnp.outer(jnp.arange(24) > 9, jnp.linspace(1, 2, 30))
     >>> A = cj.operators.Subsample(jax.random.permutation(jax.random.key(0), 720)[:400], 720)
@@ -58,25 +61,23 @@ class PlugAndPlay(PictureMethod):
     shape: int | tuple[int, ...]
     denoiser: Callable[[Array, Array], Array] | None = None
     channel_axis: int | None = None
+    spacing: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (self.denoiser is None or callable(self.denoiser)):
             raise TypeError("denoiser must be a function of the picture and the level, or None.")
-        if jax.tree_util.all_leaves([self.denoiser]) and not isinstance(self.denoiser, Hashable):
-            vars(self)["denoiser"] = partial(self.denoiser)  # pyright: ignore[reportArgumentType]
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves, layout = jax.tree.flatten(self.denoiser)
-        fixed = tuple(v if callable(v) or isinstance(v, str | int) else None for v in leaves)
-        moving = [leaf for leaf, value in zip(leaves, fixed, strict=True) if value is None]
-        return moving, (self.shape, self.channel_axis, layout, fixed)
+    def tree_flatten(self) -> tuple[list[Function], tuple[Any, ...]]:
+        return [Function(self.denoiser)], (self.shape, self.channel_axis, self.spacing)
 
     @classmethod
     def tree_unflatten(cls, held: tuple[Any, ...], moving: Any) -> "PlugAndPlay":
-        (shape, channel_axis, layout, fixed), moving = held, iter(moving)
-        leaves = [next(moving) if value is None else value for value in fixed]
-        return cls(shape, layout.unflatten(leaves), channel_axis)
+        return cls(held[0], moving[0].function, *held[1:])
+
+    @property
+    def _joined(self) -> tuple[bool, ...]:
+        return tuple(closeness > 1 / 3 for closeness in self.closeness)
 
     def uses_noise(self, problem: Problem) -> bool:
         return True
@@ -88,12 +89,12 @@ class PlugAndPlay(PictureMethod):
         return (state.steps >= self.most_steps()) & (tolerance >= 0)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PlugAndPlayState:
-        units, pair = self.start(problem, x0, key)
-        x, groups = problem.structure.project(pair[0]) * units.x, None
+        units, rows = self.start(problem, x0, Units.of(problem, key, damps=True), 3)
+        x, groups = problem.structure.project(rows[0]) * units.x, None
         if self.denoiser is None:
-            groups = zeros_like_result(lambda: find_groups(self.as_picture(x0)))
-        first = (jnp.int32(0), units, Choice.first(problem), groups)
-        return PlugAndPlayState(x, _TOP * units.spread * units.x, pair, pair, *first)
+            groups = zeros_like_result(lambda: find_groups(self.as_picture(x0), self._joined))
+        first = (jnp.int32(0), units, Choice.first(problem, rows[0]), groups)
+        return PlugAndPlayState(x, _TOP * units.spread * units.x, rows, rows, *first)
 
     def step(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         new = when(state.steps < _LEVELS, lambda: self._descend(problem, state), state)
@@ -104,62 +105,72 @@ class PlugAndPlay(PictureMethod):
 
     def _descend(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         units = state.units
-        share = _TOP * (_BOTTOM / _TOP) ** (problem.real(state.steps) / (_LEVELS - 1))
-        level = share * units.spread
+        progress = problem.real(state.steps) / (_LEVELS - 1)
+        spread = units.spread_at(progress)
+        level = _TOP * (_BOTTOM / _TOP) ** progress * spread
         # The noise that the fit lets through must lie below the first level, or it would stay.
-        noise = jnp.minimum(units.misfit, state.choice.variance / units.spread**2)
-        value, change = _fitted(problem, state, 2, 0.25 + 2 * noise / _TOP**2)
+        noise = jnp.minimum(units.misfit, state.choice.by_score.variance) / spread**2
+        value, change, blind = _fitted(problem, state, 3, 0.25 + 2 * noise / _TOP**2)
 
         def denoise(x: Array) -> Array:
-            return problem.structure.project(self._denoise(x, level, units.x))
+            found = self._denoise(x, level, units.x)
+            # Where no patch holds a measurement, ours could only flatten the start.
+            return problem.structure.project(
+                jnp.where(units.far & (self.denoiser is None), x, found)
+            )
 
         # A difference and no derivative, since a denoiser may jump.
         nudge = lax.stop_gradient(0.05 * level)
-        value, nudged = lax.map(denoise, jnp.stack([value, value + nudge * change]))
-        pair = jnp.stack([value, lax.stop_gradient(nudged - value) / nudge])
-        choice, better = state.choice.after(problem, units, pair, level)
+        value, nudged, blind = lax.map(denoise, jnp.stack([value, value + nudge * change, blind]))
+        rows = jnp.stack(
+            [value, lax.stop_gradient(nudged - value) / nudge, lax.stop_gradient(blind)]
+        )
+        choice = state.choice.after(problem, units, rows, level)
         return state._replace(
-            x=jnp.where(better, value * units.x, state.x),
+            x=choice.best.x * units.x,
             level=level * units.x,
-            pair=pair,
-            last=state.pair,
+            rows=rows,
+            last=state.rows,
             steps=jnp.where(choice.past, _LEVELS, state.steps + 1),
             choice=choice,
         )
 
     def _refine(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         """Groups cost ten times as much, so they only take over from the chosen picture."""
-        units, choice, begins = state.units, state.choice, state.steps == _LEVELS
+        units, choice, begins = state.units, state.choice.best, state.steps == _LEVELS
         chosen = divide(state.x, units.x)
-        groups = when(begins, lambda: find_groups(self.as_picture(chosen)), state.groups)
+        groups = when(
+            begins, lambda: find_groups(self.as_picture(chosen), self._joined), state.groups
+        )
         assert groups is not None
-        pair, last = (jnp.where(begins, chosen, old) for old in (state.pair, state.last))
+        rows, last = (jnp.where(begins, chosen, old) for old in (state.rows, state.last))
         # What A does not see moves only under a level as large as its error.
         low = 1.35 * choice.level
         left = problem.real(self.most_steps() - 1 - state.steps) / (_REFINEMENTS - 1)
-        level = low * jnp.maximum(divide(0.15 * units.spread, low), 1) ** left
+        level = low * jnp.maximum(divide(0.15 * units.bulk, low), 1) ** left
         # The weight of a prior that errs by the level, as in half-quadratic splitting. The noise
         # that the fit lets through, √(seen·ratio)/(typical + weight) levels, must not survive.
         ratio, seen = divide(choice.variance, level**2), jnp.minimum(problem.rows / chosen.size, 1)
         weight = jnp.maximum(0.25 * ratio, 1.8 * sqrt(seen * ratio) - units.typical).clip(0.1)
-        value = _fitted(problem, state._replace(pair=pair, last=last), 1, weight)[0]
-        value = self.as_flat(shrink_groups(self.as_picture(value), level, groups))
-        value = problem.structure.project(value)
-        rests = (level <= low) & (energy(value - pair[0]) < (0.05 * level) ** 2 * value.size)
+        value = _fitted(problem, state._replace(rows=rows, last=last), 1, weight)[0]
+        value = self.as_flat(shrink_groups(self.as_picture(value), level, groups, self._joined))
+        value = problem.structure.project(jnp.where(units.far, chosen, value))
+        rests = (level <= low) & (energy(value - rows[0]) < (0.05 * level) ** 2 * value.size)
         return state._replace(
             x=value * units.x,
             level=level * units.x,
-            pair=jnp.broadcast_to(value, pair.shape),
-            last=pair,
+            rows=jnp.broadcast_to(value, rows.shape),
+            last=rows,
             steps=jnp.where(rests, self.most_steps(), state.steps + 1),
             groups=groups,
         )
 
     def _denoise(self, x: Array, level: Array, unit: Array) -> Array:
         if self.denoiser is None:
-            return self.as_flat(shrink_cosines(self.as_picture(x), level))
-        with jax.default_matmul_precision("highest"):
-            found = jnp.asarray(self.denoiser((x * unit).reshape(self.shape), level * unit))
+            return self.as_flat(shrink_cosines(self.as_picture(x), level, self._joined))
+        denoiser, given = Function(self.denoiser), ((x * unit).reshape(self.shape), level * unit)
+        denoiser.shape_of(*given, name="denoiser")
+        found = jnp.asarray(denoiser(*given))
         if found.shape != self.shape or jnp.iscomplexobj(found) > jnp.iscomplexobj(x):
             raise TypeError(
                 f"denoiser got {x.dtype} of shape {self.shape}, and gave {found.dtype} of shape "
@@ -168,7 +179,7 @@ class PlugAndPlay(PictureMethod):
         return jnp.where(unit == 0, 0, divide(found.ravel().astype(x.dtype), unit))
 
 
-def _fitted(problem: Problem, state: PlugAndPlayState, rows: int, weight: Array) -> Array:
+def _fitted(problem: Problem, state: PlugAndPlayState, count: int, weight: Array) -> Array:
     """Least squares, held with `weight` near where the momentum leads."""
-    ahead = (state.pair + 0.7 * (state.pair - state.last))[:rows]
+    ahead = (state.rows + 0.7 * (state.rows - state.last))[:count]
     return state.units.fit(problem, ahead, lambda x: weight * x, jnp.zeros_like(ahead), most=8)

@@ -1,6 +1,5 @@
 """Total variation."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,12 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._core.loop import Loop, Progress
+from ..._core.loop import Iteration, Loop
 from ..._core.problem import Problem
 from ..._core.structure import NonNegative
-from ..._support.numerics import abs2, divide, norm, sqrt
+from ..._support.numerics import abs2, divide, epsilon, norm, sqrt
 from ..._support.pytrees import pytree, select, static
-from .path import Choice, PictureMethod, Units, adjoint_of
+from .level import Choice
+from .path import PictureMethod, adjoint_of, mean_of
+from .units import Units
 
 _STEPS, _BOTTOM = 400, 1e-4
 """The path of penalties. Its end is in deviations of the picture."""
@@ -24,12 +25,14 @@ class TotalVariationState(NamedTuple):
     x: Array
     penalty: Array
     """The one that x belongs to, in the caller's units."""
-    pair: Array
+    rows: Array
+    offset: Array
+    """Taken from the rows, so that it costs them no digits."""
     split: Array
     """The differences, plus the scaled dual variable."""
     steps: Array
     gap: Array
-    """The last change in `split`; infinite while the penalty falls."""
+    """The last change in the picture and in `split`; infinite while the penalty falls."""
     units: Units
     choice: Choice
 
@@ -39,7 +42,8 @@ class TotalVariation(PictureMethod):
     """min ½‖y − Ax‖² + penalty·Σ‖∇x‖, by ADMM down a path of penalties. It suits flat regions.
 
     The norm at a pixel takes in its differences along every axis, in all channels. With no
-    `penalty`, y chooses it. `shape` and `channel_axis` are as for `PlugAndPlay`.
+    `penalty`, y chooses it. `shape`, `channel_axis` and `spacing` are as for `PlugAndPlay`, and
+    each difference is divided by its spacing.
 
     >>> y = jnp.array([0.0, 0.0, 1.0, 1.0])
     >>> found = cj.solve(jnp.eye(4), y, solver=cj.TotalVariation(4, penalty=0.2)).x
@@ -50,6 +54,7 @@ class TotalVariation(PictureMethod):
     shape: int | tuple[int, ...] = static()
     penalty: ArrayLike | None = None
     channel_axis: int | None = static(default=None)
+    spacing: tuple[float, ...] | None = static(default=None)
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
@@ -62,54 +67,53 @@ class TotalVariation(PictureMethod):
     def most_steps(self) -> int | None:
         return _STEPS if self.penalty is None else None
 
-    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        if self.penalty is not None and loop.rtol is None:  # ADMM's last digits take very long
-            loop = replace(loop, rtol=problem.real(1e-5))
-        return super().run_loop(problem, x0, key, loop)
+    def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
+        body = super().loop_body(problem, x0, loop)
+
+        def verdict(previous: Array, state: TotalVariationState) -> tuple[Array, Array]:
+            # The picture's mean is left out of its size. ADMM's last digits take very long.
+            picture, unit = lax.stop_gradient((state.rows[0], state.units.x))
+            size = (norm(picture) + 100 * epsilon(unit.dtype) * picture.size**0.5) * unit
+            return state.gap <= loop.tolerance(size, 1e-5), body.verdict(previous, state)[1]
+
+        return body if self.penalty is None else body._replace(verdict=verdict)
 
     def has_settled(self, state: TotalVariationState, step: Array, tolerance: Array) -> Array:
-        if self.penalty is None:
-            return (state.steps >= _STEPS) & (tolerance >= 0)
-        return (step <= tolerance) & (state.gap <= 10 * tolerance)
+        return (state.steps >= _STEPS) & (tolerance >= 0)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> TotalVariationState:
-        units, pair = self.start(problem, x0, key)
-        pair = pair if self.penalty is None else pair[:1]
-        x, never = problem.structure.project(pair[0]) * units.x, problem.real(jnp.inf)
-        split = jax.vmap(lambda x: self._lifted(problem, x))(pair)
-        rest = (jnp.int32(0), never, units, Choice.first(problem))
-        return TotalVariationState(x, problem.real(0), pair, split, *rest)
+        units = Units.of(problem, key, damps=self.penalty is None)
+        # The bound of `NonNegative` is on the picture with its offset, which must then stay.
+        offset = mean_of(problem, units) * (not isinstance(problem.structure, NonNegative))
+        units = units._replace(y=units.y.at[0].add(-units.forward(problem, offset + 0 * x0)))
+        x0 = jnp.where(jnp.any(x0 != 0), x0 - offset * units.x, 0)
+        units, rows = self.start(problem, x0, units, 3 if self.penalty is None else 1)
+        x, never = problem.structure.project(rows[0] + offset) * units.x, problem.real(jnp.inf)
+        split = jax.vmap(lambda x: self._lifted(problem, x))(rows)
+        rest = (jnp.int32(0), never, units, Choice.first(problem, rows[0]))
+        return TotalVariationState(x, problem.real(0), rows, offset, split, *rest)
 
     def step(self, problem: Problem, state: TotalVariationState) -> TotalVariationState:
-        units, steps = state.units, state.steps + 1
-        top, unit = 1 + 4 * units.misfit, units.x * units.gain * units.gain
-        penalty = units.spread * top * (_BOTTOM / top) ** (problem.real(steps) / _STEPS)
-        arrived = steps >= _STEPS
+        units, steps, finest = state.units, state.steps + 1, min(self.spacing or (1,))
+        top, progress = 1 + 4 * units.misfit / units.spread**2, problem.real(steps) / _STEPS
+        spread, unit = units.spread_at(progress), units.x * units.gain * units.gain * finest
+        penalty, arrived = spread * top * (_BOTTOM / top) ** progress, steps >= _STEPS
         if self.penalty is not None:
-            given = divide(divide(problem.real(self.penalty), units.x * units.gain), units.gain)
-            arrived |= penalty <= given
+            given = divide(problem.real(self.penalty) / finest, units.x * units.gain)
+            arrived |= penalty <= (given := divide(given, units.gain))
             penalty = jnp.where(arrived, given, penalty)
-        pair, split = self._iterate(problem, state, penalty)
-        x = problem.structure.project(pair[0]) * units.x
+        rows, split = self._iterate(problem, state, penalty, 0.2 * spread)
+        x = problem.structure.project(rows[0] + state.offset) * units.x
+        new = state._replace(x=x, penalty=penalty * unit, rows=rows, split=split, steps=steps)
         if self.penalty is not None:
-            gap = jnp.where(
-                arrived, lax.stop_gradient(norm(split - state.split) * units.x), jnp.inf
-            )
-            return TotalVariationState(
-                x, penalty * unit, pair, split, steps, gap, units, state.choice
-            )
+            gap = jnp.maximum(norm(rows - state.rows), norm(split - state.split) / 10) * units.x
+            return new._replace(gap=jnp.where(arrived, lax.stop_gradient(gap), jnp.inf))
         # The first iterates still show the start, and belong to no penalty.
-        choice = select(steps < 12, Choice.first(problem), state.choice)
-        choice, better = choice.after(problem, units, pair, penalty)
-        better &= state.steps < _STEPS
-        return state._replace(
-            x=jnp.where(better, x, state.x),
-            penalty=jnp.where(better, penalty * unit, state.penalty),
-            pair=pair,
-            split=split,
-            steps=jnp.where(choice.past, _STEPS, jnp.minimum(steps, _STEPS)),
-            choice=choice,
-        )
+        choice = select(steps < 12, Choice.first(problem, rows[0]), state.choice)
+        choice = select(state.steps < _STEPS, choice.after(problem, units, rows, penalty), choice)
+        x = problem.structure.project(choice.best.x + state.offset) * units.x
+        steps = jnp.where(choice.past, _STEPS, jnp.minimum(steps, _STEPS))
+        return new._replace(x=x, penalty=choice.best.level * unit, steps=steps, choice=choice)
 
     def _lifted(self, problem: Problem, x: Array) -> Array:
         """What ADMM splits off: the differences, and a picture that must not be negative."""
@@ -118,11 +122,10 @@ class TotalVariation(PictureMethod):
         return jnp.concatenate([self.differences(x), self.as_picture(x)[None]])
 
     def _iterate(
-        self, problem: Problem, state: TotalVariationState, penalty: Array
+        self, problem: Problem, state: TotalVariationState, penalty: Array, threshold: Array
     ) -> tuple[Array, Array]:
         # With the threshold fixed, the scaled dual variable stays right as the penalty falls.
-        threshold, axes = 0.2 * state.units.spread, state.split.ndim - 3
-        weight = jnp.maximum(penalty / threshold, _BOTTOM)
+        weight, axes = jnp.maximum(penalty / threshold, _BOTTOM), state.split.ndim - 3
 
         def lift(x: Array) -> Array:
             return self._lifted(problem, x)
@@ -139,10 +142,10 @@ class TotalVariation(PictureMethod):
 
         if self.penalty is None:
             value, change = jax.jvp(dual, (state.split[0],), (state.split[1],))
-            duals = jnp.stack([value, lax.stop_gradient(change)])
+            duals = jnp.stack([value, *lax.stop_gradient((change, dual(state.split[2])))])
         else:
             duals = jax.vmap(dual)(state.split)
         back = adjoint_of(lift, state.x)
-        pull = weight * jax.vmap(back)(state.split - 2 * duals - jax.vmap(lift)(state.pair))
-        pair = state.units.fit(problem, state.pair, lambda x: weight * back(lift(x)), pull, most=5)
-        return pair, jax.vmap(lift)(pair) + duals
+        pull = weight * jax.vmap(back)(state.split - 2 * duals - jax.vmap(lift)(state.rows))
+        rows = state.units.fit(problem, state.rows, lambda x: weight * back(lift(x)), pull, most=5)
+        return rows, jax.vmap(lift)(rows) + duals
