@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow notebooks lint bench-setup
+.PHONY: demo test slow notebooks lint docs bench-setup
 
 demo: $(VENV)/.all
 	$(BIN)/cosmiht demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench-setup: $(VENV)/.bench
 

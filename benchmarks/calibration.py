@@ -51,6 +51,24 @@ def calibration(rng: Generator, A: Any, signals: int, count: int = 10, **call: A
     return Calibration(*shares, inside[sure].sum() / total, np.median(bars.noise / noise))
 
 
+def over_the_survey(draws: int, seed: int) -> None:
+    """Every kind of matrix, with the survey's signals and noise, and no k. The worst come first."""
+    found = []
+    for name, make in (kinds.MATRICES | kinds.MORE_MATRICES | kinds.UNSEEN_MATRICES).items():
+        inside, true, noise = [], [], []
+        for i in range(draws):
+            p = kinds.draw(np.random.default_rng([seed, i]), [(60, 150), (200, 24)], {name: make})
+            if (level := np.std(p.y - p.A @ p.x)) > 1e-5 * np.std(p.y):
+                result = jax.device_get(cj.solve(p.A, p.y, posterior=True))
+                sure = result.posterior.probability > 0.9
+                inside += list((abs(result.x - p.x) <= 1.96 * result.posterior.std)[sure])
+                true, noise = [*true, *(p.x[sure] != 0)], [*noise, result.posterior.noise / level]
+        found.append((np.mean(inside), np.mean(true), np.median(noise), name))
+    header("the survey's kinds", "truly nonzero", "covered", "noise / truth")
+    for covered, true, noise, name in sorted(found):
+        row(name, f"{true:.0%}", f"{covered:.0%}", f"{noise:.2f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--signals", type=int, default=32)
@@ -71,6 +89,7 @@ def main() -> None:
             settings = {key: v * scale if key == "k" else v for key, v in CALLS[call].items()}
             found = calibration(rng, A, max(options.signals // scale, 1), 10 * scale, **settings)
             row(call, name, *(f"{share:.0%}" for share in found[:3]), f"{found.noise:.2f}")
+    over_the_survey(options.signals, options.seed)
 
 
 if __name__ == "__main__":

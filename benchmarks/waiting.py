@@ -1,6 +1,6 @@
-"""What a user waits for: compiling, the first call, a sweep, cross-validation and reverse mode.
+"""What a user waits for: compiling, the first call, cross-validation and reverse mode.
 
-python benchmarks/waiting.py [compiling] [first] [sweep] [folds] [reverse]
+python benchmarks/waiting.py [compiling] [first] [folds] [reverse]
 """
 
 import statistics
@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import problems
-import pywt.data
 from sklearn.linear_model import OrthogonalMatchingPursuitCV
 from timing import hardware, header, in_new_process, medians, row, seconds
 
@@ -41,9 +40,6 @@ def bare_miht(A: jax.Array, Y: jax.Array, steps: int = 25) -> jax.Array:
 
 def drawn(kind: str) -> tuple[Any, np.ndarray, int]:
     rng = np.random.default_rng(0)
-    if kind == "operator":
-        A, _, y = field.k_space(rng, pywt.data.camera()[::4, ::4] / 255)
-        return A, y.astype(np.complex64), 1200
     A = problems.matrix("gaussian", rng).astype(np.float32)
     Y = problems.signals(rng, 64, 1000, K).astype(np.float32) @ A.T
     return A, Y if kind == "batch" else Y[0], K
@@ -62,10 +58,10 @@ def bare_time() -> float:
     )
 
 
-def wait(kind: str, with_k: bool, jitted: bool, solver: str | None = None) -> tuple[float, float]:
+def wait(kind: str, with_k: bool, jitted: bool) -> tuple[float, float]:
     """The bare scan's time to compile, and ours."""
     bare, (A, y, k) = bare_time(), drawn(kind)
-    call = partial(cj.solve, k=k if with_k else None, solver=solver and getattr(cj, solver)())
+    call = partial(cj.solve, k=k if with_k else None)
     return bare, to_compile(lambda A, y: call(A, y).x, A, y) if jitted else seconds(
         partial(call, A, y)
     )
@@ -77,35 +73,24 @@ def waited(*case: Any) -> str:
 
 
 def compiling() -> None:
-    header("under `jit`: seconds (bare scans)", "the default", "`AMP()`")
-    for kind in ("one signal", "batch", "operator"):
-        row(kind, waited(kind, True, True), waited(kind, True, True, "AMP"))
+    header("under `jit`: seconds (over a MIHT scan by hand)", "the default")
+    for kind in ("one signal", "batch"):
+        row(kind, waited(kind, True, True))
 
 
 def first() -> None:
     header("first call outside `jit`", "with k", "with no k")
-    for kind in ("one signal", "batch", "operator"):
+    for kind in ("one signal", "batch"):
         row(kind, waited(kind, True, False), waited(kind, False, False))
 
 
-def sweep_time(ks: list[int]) -> float:
-    run = partial(cj.experiments.sweep, [None], m=64, n=256, trials=10, progress=False)
-    return seconds(partial(run, k=ks))
-
-
-def sweep() -> None:
-    one, eight = (in_new_process(sweep_time, ks) for ks in ([10], list(range(4, 20, 2))))
-    header("`sweep` at 64×256", "one k", "eight", "ratio")
-    row("10 trials each", f"{one:.1f} s", f"{eight:.1f} s", f"{eight / one:.1f}")
-
-
 def folds() -> None:
-    header("cross-validation", "ours", "over OMP's", "test R², ours / OMP's")
+    header("cross-validation", "ours", "OMP's time over ours", "test R², ours / OMP's")
     tables = [field.correlated_features(np.random.default_rng(seed)) for seed in range(8)]
     models = {"ours": CoSMIHTRegressorCV(), "OMP": OrthogonalMatchingPursuitCV()}
     scores = [np.mean([m.fit(*t[:2]).score(*t[2:]) for t in tables]) for m in models.values()]
     times = medians({name: partial(m.fit, *tables[0][:2]) for name, m in models.items()})
-    ratio = f"{times['ours'] / times['OMP']:.1f}"
+    ratio = f"{times['OMP'] / times['ours']:.2f}"
     row("100×1000", f"{times['ours']:.2f} s", ratio, " / ".join(f"{s:.3f}" for s in scores))
 
 
@@ -118,13 +103,13 @@ def reverse() -> None:
         return partial(compiled, *jax.device_put(drawn("batch")[:2]))
 
     ours, bare = medians({"ours": gradient(library), "bare": gradient(bare_miht)}, 7).values()
-    header("reverse mode", "ours", "over ten bare lines")
-    row("25 steps of MIHT, 64 signals", f"{1e3 * ours:.0f} ms", f"{ours / bare:.2f}")
+    header("reverse mode", "ours", "the time of ten lines by hand over ours")
+    row("25 steps of MIHT, 64 signals", f"{1e3 * ours:.0f} ms", f"{bare / ours:.2f}")
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="sklearn")
     print(hardware())
-    for part in (compiling, first, sweep, folds, reverse):
+    for part in (compiling, first, folds, reverse):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

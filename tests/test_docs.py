@@ -55,7 +55,15 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    for module in (cj, cj.operators, cj.experiments, cj.learn, cj.theory, cj.sklearn):
+    for module in (
+        cj,
+        cj.likelihoods,
+        cj.operators,
+        cj.experiments,
+        cj.learn,
+        cj.theory,
+        cj.sklearn,
+    ):
         assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)]
 
 

@@ -1,4 +1,4 @@
-"""What weights buy and cost, the manual's recipes for other noise, and the knee on dynamics."""
+"""What weights buy and cost, and the knee on dynamics."""
 
 import argparse
 from functools import partial
@@ -14,31 +14,6 @@ from timing import hardware, header, medians, row
 import cosmiht_jax as cj
 
 
-def robust(A: np.ndarray, y: np.ndarray) -> Any:
-    weights = np.ones(len(y))
-    for _ in range(6):
-        x = np.asarray(cj.solve(A, y, 10, weights=weights).x)
-        weights = 1 / ((y - A @ x) ** 2 + np.median((y - A @ x) ** 2))
-    return x
-
-
-def poisson(A: np.ndarray, counts: np.ndarray) -> Any:
-    mean = counts + 1.0
-    for _ in range(3):
-        x = np.asarray(
-            cj.solve(A, counts - 0.1, 10, weights=1 / mean, structure=cj.NonNegative()).x
-        )
-        mean = A @ x + 0.1
-    return x
-
-
-def richardson_lucy(A: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    x = np.ones(A.shape[1])
-    for _ in range(2000):
-        x *= A.T @ (counts / (A @ x + 0.1)) / A.sum(axis=0)
-    return x
-
-
 def noises(trials: int) -> None:
     def plain(A: np.ndarray, y: np.ndarray, *_: Any) -> Any:
         return cj.solve(A, y, 10).x
@@ -47,15 +22,10 @@ def noises(trials: int) -> None:
         return cj.solve(A, y, 10, weights=sigma**-2.0).x
 
     header("noise", "method", "median SNR")
-    for make, methods in (
-        (models.unequal_noise, (plain, weighted)),
-        (models.heavy_tails, (plain, robust)),
-        (models.photons, (plain, richardson_lucy, poisson)),
-    ):
-        drawn = [make(np.random.default_rng(seed)) for seed in range(trials)]
-        for method in methods:
-            found = np.median([field.snr(method(A, *rest), x) for A, x, *rest in drawn])
-            row(make.__name__, method.__name__, f"{found:.1f} dB")
+    drawn = [models.unequal_noise(np.random.default_rng(seed)) for seed in range(trials)]
+    for method in (plain, weighted):
+        found = np.median([field.snr(method(A, *rest), x) for A, x, *rest in drawn])
+        row("unequal", method.__name__, f"{found:.1f} dB")
 
 
 def knee(trials: int) -> None:
@@ -80,12 +50,12 @@ def cost(trials: int) -> None:
     def run(solver: Any, weighs: bool, A: Any, Y: Any, weights: Any) -> Any:
         return cj.solve(A, Y, 30, solver=solver, weights=weights if weighs else None).x
 
-    header("solver", "time / plain batch", "scratch memory / plain batch")
+    header("solver", "the plain batch's time over ours", "scratch memory over the plain batch's")
     for name, solver in (("the default", None), ("OMP", cj.OMP()), ("MIHT", cj.MIHT())):
         programs = [jax.jit(partial(run, solver, w)).lower(*arguments).compile() for w in (0, 1)]
         times = medians({str(i): partial(p, *arguments) for i, p in enumerate(programs)})
         sizes = [program.memory_analysis().temp_size_in_bytes for program in programs]
-        row(name, f"{times['1'] / times['0']:.1f}", f"{sizes[1] / sizes[0]:.1f}")
+        row(name, f"{times['0'] / times['1']:.1f}", f"{sizes[1] / sizes[0]:.1f}")
 
 
 if __name__ == "__main__":
