@@ -15,14 +15,7 @@ from timing import hardware, header, in_new_process, medians, peak_gib, row, sec
 
 import cosmiht_jax as cj
 
-COLUMNS = ("work", "ours", "ratio", "residual or SNR, ours / peer's", "steps", "over bare products")
-SWITCHES = [
-    ((256, 1000, 64, 512), 2),
-    ((64, 256, 16, 2048), 2),
-    ((256, 4096, 16, 1024), 1),
-    ((256, 1000, 20, 49), 3),
-    ((256, 1000, 20, 99), 3),
-]
+COLUMNS = ("work", "ours", "the peer's time over ours", "residual or SNR, ours / peer's")
 
 
 def compare(
@@ -32,14 +25,13 @@ def compare(
     A, Y, seen = A.astype(np.float32), Y.astype(np.float32), options.get("weights", 1)
     ours, theirs = jax.device_put((A, Y)), (np.asfortranarray(Y.T), np.asfortranarray(A))
     bound, truth = getattr(solver, "max_residual", None) or 0.0, options.pop("truth", None)
-    product, most = jax.jit(lambda A, Y: Y @ A), k or np.count_nonzero(truth[0])
+    most = k or np.count_nonzero(truth[0])
     # SPAMS stops early at random in single precision unless eps and lambda1 are given.
     if "weights" in options:
         peer = partial(spams.ompMask, *theirs, np.asfortranarray(seen.T), L=k, eps=0.0, lambda1=0.0)
     calls = {
         "ours": partial(cj.solve, *ours, k, solver=solver, **jax.device_put(options)),
         "peer": peer or partial(spams.omp, *theirs, L=most, eps=bound**2, lambda1=0.0),
-        "product": partial(product, *ours),
     }
     found: dict[str, Any] = {}
     times = medians(calls, 3, found.__setitem__)
@@ -49,16 +41,11 @@ def compare(
     scores = [f"{misfit:.3g}" for misfit in misfits]
     if truth is not None:
         scores = [f"{np.mean(list(map(field.snr, x, truth))):.1f} dB" for x in answers]
-    steps = float(np.mean(found["ours"].iterations))
-    # OMP needs one product a step, and the default two. One more starts each run.
-    products = 1 + steps * (1 if solver else 2)
     row(
         name,
         f"{1e3 * times['ours']:.0f} ms",
         f"{times['peer'] / times['ours']:.2g}",
         " / ".join(scores),
-        f"{steps:.1f}",
-        f"{times['ours'] / (products * times['product']):.1f}",
     )
 
 
@@ -94,25 +81,6 @@ def _activations(name: str, count: int, solver: Any) -> None:
     compare(name, A, Y, 32, solver, peer, structure=cj.NonNegative())
 
 
-def cliffs() -> None:
-    """Either side of each size at which the code changes its way."""
-    header("M, N, k, signals", "one more", "time over the first: `OMP()`", "the default")
-    rng = np.random.default_rng(0)
-    for sizes, axis in SWITCHES:
-        m, n, k, count = np.add(sizes, 1)
-        A, noise = rng.standard_normal((m, n)), rng.standard_normal((count, m))
-        calls = {}
-        for more in (0, 1):
-            m, n, k, count = map(int, np.add(sizes, more * np.eye(4, dtype=int)[axis]))
-            Y = problems.signals(rng, count, n, k) @ A[:m, :n].T + 0.01 * noise[:count, :m]
-            arrays = jax.device_put((np.float32(A[:m, :n]), np.float32(Y)))
-            calls[f"OMP {more}"] = partial(cj.solve, *arrays, k, solver=cj.OMP())
-            calls[f"default {more}"] = partial(cj.solve, *arrays, k)
-        times = medians(calls, 5)
-        ratios = (f"{times[f'{name} 1'] / times[f'{name} 0']:.2f}" for name in ("OMP", "default"))
-        row(", ".join(map(str, sizes)), ("row", "column", "nonzero", "signal")[axis], *ratios)
-
-
 def _memory(copies: int) -> tuple[float, float, float]:
     A, Y = field.patch_coding(pywt.data.camera())
     A, Y = jax.device_put((A.astype(np.float32), np.tile(Y.astype(np.float32), (copies, 1))))
@@ -135,7 +103,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (greedy, default, cliffs, memory)}
+    parts = {part.__name__: part for part in (greedy, default, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     print(hardware())

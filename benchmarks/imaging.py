@@ -12,8 +12,10 @@ import numpy as np
 import scipy.ndimage
 from jax.scipy.ndimage import map_coordinates
 from numpy.random import Generator, default_rng
+from skimage.data import shepp_logan_phantom
+from skimage.transform import iradon, resize
 from sklearn.datasets import load_sample_image
-from timing import hardware, header, row, seconds
+from timing import hardware, header, peak_gib, row, seconds
 
 import cosmiht_jax as cj
 from cosmiht_jax import operators as op
@@ -159,6 +161,31 @@ def wrong_models(options: argparse.Namespace) -> None:
         row(f"{make.__name__}, {db} dB", *cells)
 
 
+def scanners(options: argparse.Namespace) -> None:
+    """The Shepp-Logan phantom at 256×256 and 40 dB, beside the direct method of each field."""
+    rng, image = default_rng(options.seed), resize(shepp_logan_phantom(), (256, 256))
+    solve = partial(cj.solve, solver=cj.PlugAndPlay((256, 256)), structure=cj.NonNegative())
+    header("scan", "`PlugAndPlay`", "the direct method", "peak memory")
+
+    def report(name: str, A: Any, direct: Callable[[np.ndarray], Any]) -> None:
+        y = field.noisy(rng, np.asarray(A @ image.ravel()), 40)
+        found = (field.snr(x, image.ravel()) for x in (solve(A, y).x, np.maximum(direct(y), 0)))
+        row(name, *(f"{value:.1f} dB" for value in found), f"{peak_gib():.1f} GiB")
+
+    radii, turns = np.linspace(-np.pi, np.pi, 512, endpoint=False), np.arange(64) * np.pi / 64
+    points = np.stack([np.outer(f(turns), radii).ravel() for f in (np.cos, np.sin)], 1)
+    place = np.add.outer(np.linspace(-1, 1, 256), 1j * np.linspace(-1, 1, 256)).ravel()
+    centres = np.exp(2j * np.pi * np.arange(8) / 8)[:, None]
+    coils = np.exp(-(abs(place - centres) ** 2) / 2 + 1j * (place * centres).real)
+    A = op.vstack([op.NUFFT(points, (256, 256)) @ op.Diagonal(coil) for coil in coils])
+    areas = np.tile(np.maximum(abs(radii), np.pi / 1024), 64 * 8)  # of k-space, around each sample
+    power = np.sum(abs(coils) ** 2, axis=0)
+    report("MRI, 64 spokes, 8 coils", A, lambda y: (A.H @ (areas * y)).real / power)
+    angles = np.arange(60) * 3.0
+    A = op.Radon((256, 256), angles)
+    report("CT, 60 views", A, lambda y: iradon(y.reshape(60, 256).T, angles).ravel())
+
+
 def colour(options: argparse.Namespace) -> None:
     header("half of each plane missing", "apart", "together")
     for name in ("china", "flower"):
@@ -186,7 +213,7 @@ def growth(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (against_tv, wrong_models, colour, growth)}
+    parts = {part.__name__: part for part in (against_tv, wrong_models, scanners, colour, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)

@@ -159,3 +159,11 @@ def test_the_knee_finds_equations_and_the_usual_criterion_warns(system):
         np.testing.assert_array_equal(cj.select_k(library, Y, 8, criterion="knee").x != 0, X != 0)
     with pytest.warns(UserWarning, match="criterion='knee'"):
         cj.select_k(library, Y, 3, solver=cj.OMP())
+
+
+def test_nearly_dependent_kept_columns_leave_only_rounding():
+    rng = np.random.default_rng(0)
+    B = np.float32(np.c_[np.ones(60), rng.standard_normal((60, 99)) + 3000]).astype(float)
+    y = B[:, [0, 1, 20, 30]] @ [2.0, -1, 1, 3]
+    x = np.asarray(cj.solve(B, y, 2, keep=[0, 1], solver=cj.OMP()).x, float)
+    assert np.linalg.norm(y - B @ x) < 2e-6 * np.linalg.norm(abs(B) @ abs(x))

@@ -17,6 +17,7 @@ from .._core.result import Status, status_of
 from .._core.solver import Solver
 from .._core.structure import Joint, Structure
 from .._linalg.matrix_info import describe_fully
+from .._linalg.projection import Kept
 from .._support.batching import run_if
 from .._support.checks import TOLERANCE, as_count, as_key, as_numbers, check_setting
 from .._support.mappings import leaving_room
@@ -30,7 +31,7 @@ from ..operators._transforms import Subsample
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .criteria import choose
-from .known import Kept, parts_of_a_measurement, with_known
+from .known import parts_of_a_measurement, with_known
 from .program import Plan, over_batch, solve_one
 from .rank import warn_if_too_few_rows
 from .request import Request, highest, make_request, raise_if_invalid

@@ -17,7 +17,7 @@ from .inverse import pseudo_inverse
 
 
 class Kept(NamedTuple):
-    """What the fit of the kept columns needs. Signals that share weights differ in `alone`."""
+    """What the fit of the kept columns needs. Signals that share weights differ only in y."""
 
     indices: Array
     """N for a spare place."""
@@ -27,10 +27,14 @@ class Kept(NamedTuple):
     """(p, M): the map from a weighted y to those."""
     shares: Array
     """(p, N): their coefficients in a fit of each column of A."""
+    inside: Array
+    overlaps: Array
+    mend: Array
+    """y and A in an orthonormal basis of their span, and the map from it to the coefficients."""
 
     @staticmethod
     def axes(of_weights: int | None) -> Any:
-        axes: Any = (of_weights, 0, of_weights, of_weights)
+        axes: Any = (of_weights, 0, of_weights, of_weights, 0, of_weights, of_weights)
         return Kept(*axes)
 
     def batch_axes(self) -> Any:
@@ -38,6 +42,12 @@ class Kept(NamedTuple):
 
     def restore(self, x: Array) -> Array:
         """Return x with its kept entries, for one signal."""
+        x = self.substitute(x)
+        # Where they are nearly dependent, an inverse leaves a residual far above rounding.
+        change = matmul(self.inside - matmul(x, self.overlaps.T), self.mend.T)
+        return x + scatter(lax.stop_gradient(change), self.indices, x.shape[-1])
+
+    def substitute(self, x: Array) -> Array:
         others = jnp.where(self.mask, 0, x)
         values = self.alone - matmul(others, self.shares.T)
         return others + scatter(values, self.indices, x.shape[-1])
@@ -68,5 +78,9 @@ def project_out(
     probes = jax.random.normal(as_key(key), (8, m), real_dtype(y.dtype))
     before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
     inverse = inverse * scale
-    kept = Kept(indices, matmul(y, inverse.T), inverse, pull(inverse.conj()).conj())
+    basis = jnp.linalg.qr(lax.stop_gradient(unit.T))[0]
+    rough = matmul(y, inverse.T), inverse, pull(inverse.conj()).conj()
+    kept = Kept(
+        indices, *rough, matmul(y, basis.conj()), pull(basis.T).conj(), matmul(inverse, basis)
+    )
     return view._replace(alive=(after > 30 * rounding * before) & ~kept.mask), kept, rank

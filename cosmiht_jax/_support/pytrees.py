@@ -1,7 +1,7 @@
 """Pytrees that `jit` cannot take for one another."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar, dataclass_transform
 
@@ -65,8 +65,8 @@ class Function:
     """A caller's function. If it is a pytree, its arrays are leaves, and the rest is static."""
 
     def __init__(self, function: Any) -> None:
-        unhashable = jax.tree_util.all_leaves([function]) and not isinstance(function, Hashable)
-        self.function = partial(function) if unhashable else function
+        unhashable = jax.tree_util.all_leaves([function]) and function.__hash__ is None
+        self.function: Any = partial(function) if unhashable else function
 
     def __call__(self, *arguments: Any) -> Any:
         with jax.default_matmul_precision("highest"):

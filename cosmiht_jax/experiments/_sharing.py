@@ -108,10 +108,11 @@ def takes_zero_rows(solver: Any, problem: Callable[[], Problem]) -> bool:
 
 def _iterates(solver: Solver, problem: Any, x0: Array) -> list[Array]:
     first = solver.init(problem, x0, jax.random.key(0))
-    state = first
+    state: Any = first
     if isinstance(solver, CoSMIHT) and isinstance(first, tuple):  # its b0 has k entries
         b0 = property(lambda _: _for_the_library(first, "b0"))
-        state = type("State", (type(first),), {"b0": b0})(*first)
+        shielded: Any = type("State", (type(first),), {"b0": b0})
+        state = shielded(*first)
     return [state.x, solver.step(problem, state).x]
 
 

@@ -81,7 +81,8 @@ class Staged(Method):
             state = zeros_like_result(partial(scheduler.stage_state, stage, own, cascade))
             held.append((state, problem.shared))
         shown, zero = (rows[0] for rows in cascade.progress.rows), jnp.int32(0)
-        return SteppedState(*shown, as_key(key), cascade, zero, zero, *zip(*held, strict=True))
+        fields: Any = (*shown, as_key(key), cascade, zero, zero, *zip(*held, strict=True))
+        return SteppedState(*fields)
 
     def step(self, problem: Problem, state: SteppedState) -> SteppedState:
         """Take one step of the first stage that is due, as `run_stages` would."""

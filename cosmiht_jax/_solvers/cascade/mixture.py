@@ -1,7 +1,6 @@
 """VAMP's prior with no k: a zero, and Gaussians of fixed sizes whose weights EM learns."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +75,7 @@ def believe(problem: Problem, z: Array, noise: Array, old: Weights, variances: A
     """`denoise`, for error bars. A component that is lost in the noise counts as the zero."""
     visible = jax.nn.sigmoid(4 * jnp.log(variances / _typical(noise) + 1e-30)).at[:2].set(1) + 1e-12
     weights = Weights(*map(_normalised, (old.common * visible, old.by_level * visible[:, None])))
-    return denoise(replace(problem, likelihood=None), z, noise, weights, variances)
+    return denoise(problem, z, noise, weights, variances)
 
 
 def denoise(

@@ -77,7 +77,7 @@ class Stage(Method):
     def candidate(self, problem: NormalisedProblem, state: Any) -> Candidate:
         raise NotImplementedError
 
-    def most_steps(self, problem: NormalisedProblem) -> int | None:
+    def most_steps(self, problem: NormalisedProblem) -> int:
         """On nearly equal columns a stage can creep on for ever, and keep the next waiting."""
         return 256
 

@@ -116,7 +116,8 @@ class _Swaps(Stage):
             units = lax.top_k(jnp.where(chosen, jnp.inf, match), count)[1]
             chosen, own = chosen[units], _table(problem, members[:, units])
         units, used = positions(chosen, problem.k)
-        tableau = tableau_of(own or problem.shared, problem.width(1), jnp.where(used, units, count))
+        table: Any = own or problem.shared
+        tableau = tableau_of(table, problem.width(1), jnp.where(used, units, count))
         misfit = jnp.where(_is_allowed(problem, tableau), tableau.misfit, jnp.inf)
         x = _fit_of(problem, own, tableau)
         return _State(x, misfit, tableau, own, misfit, jnp.int32(0), jnp.bool_(False))

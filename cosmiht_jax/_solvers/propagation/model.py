@@ -1,5 +1,7 @@
 """A problem with a likelihood, in units that do not depend on the caller's."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,7 +58,8 @@ class Model:
         self.scale = jnp.where(self.is_kept, 0, divide(1, norms))
         self.A: Operator = _Standardised(reduced, self.scale, problem.kept)
         if matrix is not None:
-            basis = 0 if self.view.kept is None else scatter(self.view.kept.T, problem.kept, n)
+            columns: Any = self.view.kept
+            basis = 0 if problem.kept is None else scatter(columns.T, problem.kept, n)
             self.A = Dense(matrix * self.scale + basis)
 
         size = jnp.maximum(norm(self.view.project(guess)), 1e-4 * norm(guess))
@@ -76,4 +79,4 @@ class Model:
             return x * self.scale * self.size
         inside = matmul(take_or_zero(x, self.kept.indices), self.view.kept)
         kept = self.kept._replace(alone=matmul(self.kept.inverse, inside))
-        return kept.restore(x * self.scale) * self.size
+        return kept.substitute(x * self.scale) * self.size

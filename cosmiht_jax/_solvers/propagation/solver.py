@@ -4,7 +4,6 @@ The prior is VAMP's mixture, learned by EM. With a k, the weakest entries are th
 a time, and the rest are refitted under one wide Gaussian, which keeps separable labels finite.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -216,8 +215,7 @@ class _Run:
     def posterior(self, state: _State) -> Posterior:
         problem, model = self.problem, self.model
         variances = mixture.variances_for(state.mean * state.allowed)
-        believe = partial(mixture.believe, problem, *state.cavity, variances=variances)
-        belief = believe(lax.fori_loop(0, 8, lambda _, w: believe(w).weights, state.weights))
+        belief = mixture.denoise(problem, *state.cavity, state.weights, variances)
         mean = jnp.where(state.allowed, state.mean, 0)
         std = sqrt(belief.variances + abs2(belief.x - mean))
         std *= mixture.units_of(model.scale) * model.size
