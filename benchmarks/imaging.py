@@ -15,12 +15,13 @@ from numpy.random import Generator, default_rng
 from skimage.data import shepp_logan_phantom
 from skimage.transform import iradon, resize
 from sklearn.datasets import load_sample_image
-from timing import hardware, header, peak_gib, row, seconds
+from timing import hardware, header, medians, peak_gib, row, seconds
 
 import cosmiht_jax as cj
 from cosmiht_jax import operators as op
 
 Measured = tuple[Any, np.ndarray]
+SOLVERS = cj.PlugAndPlay, cj.TotalVariation
 
 
 def coloured(name: str, side: int = 128) -> np.ndarray:
@@ -60,14 +61,20 @@ def finer_grid(rng: Generator, image: np.ndarray, snr_db: float, views: int = 30
     fine = np.pad(fine, (0, 2))  # the centres of an even side then agree
     y = np.asarray(op.Radon(fine.shape, angles) @ fine.ravel()).reshape(views, -1)
     y = y[:, :-2].reshape(-1, 3).mean(1) / 3
-    return op.Radon(image.shape, angles) / side**0.5, field.noisy(rng, y / side**0.5, snr_db)
+    stored = op.Radon(image.shape, angles) @ np.eye(side**2)  # which is quicker at this size
+    return op.hstack([stored / side**0.5]), field.noisy(rng, y / side**0.5, snr_db)
 
 
-def wrong_kernel(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
+def wrong_kernel(rng: Generator, image: np.ndarray, snr_db: float, mode: Any = "valid") -> Measured:
     """A Gaussian blur of 1.5 pixels, taken for one of 1.65."""
     taps = np.exp(-0.5 * (np.arange(-5, 6) / np.array([[1.5], [1.65]])) ** 2)
-    true, assumed = (op.Convolution(np.outer(t, t) / t.sum() ** 2, image.shape) for t in taps)
+    true, assumed = (op.Convolution(np.outer(t, t) / t.sum() ** 2, image.shape, mode) for t in taps)
     return assumed, field.noisy(rng, np.asarray(true @ image.ravel()), snr_db)
+
+
+def wrong_kernel_on_black(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
+    """The same with the picture's rim in view: an edge so strong that the error shows."""
+    return wrong_kernel(rng, image, snr_db, "full")
 
 
 def smoothed_noise(rng: Generator, image: np.ndarray, snr_db: float) -> Measured:
@@ -121,41 +128,45 @@ def snr(A: Any, y: Any, image: np.ndarray, solver: cj.Solver, **options: Any) ->
 
 def against_tv(options: argparse.Namespace) -> None:
     pictures = photographs()
-    header(
-        "SNR in dB (over tuned TV)", *pictures, "mean", "TV's time over ours", "`TotalVariation`"
-    )
+    header("SNR in dB (over tuned TV)", *pictures, "mean", "`TotalVariation`")
     for db, makers in ((40, MAKERS), (20, MAKERS | {"grainy": grainy, "few_views": few_views})):
         for name, make in makers.items():
-            cells, found, A = [], [], None
+            cells, gains, A = [], [], None
             for image in pictures.values():
-                first, (new, y) = A is None, make(default_rng(options.seed), image, db)
-                A = new if first else A  # the same matrix, and so one program
-                calls = (
-                    partial(snr, A, y, image, cj.PlugAndPlay(image.shape)),
-                    partial(tuned_tv, A, y, image),
-                )
-                if first:
-                    jax.block_until_ready((calls[0](), _admm(A, y, jnp.zeros(image.shape), 1.0)))
-                scores: list[float] = []
-                times = [seconds(lambda c=call, s=scores: s.append(c())) for call in calls]
-                own = snr(A, y, image, cj.TotalVariation(image.shape))
-                found.append((scores[0] - scores[1], times[1] / times[0], own - scores[1]))
-                cells.append(f"{scores[0]:.1f} ({found[-1][0]:+.1f})")
-            gain, least = np.mean(found, axis=0)[0], np.min(found, axis=0)
-            row(f"{name}, {db} dB", *cells, f"{gain:+.1f}", f"{least[1]:.1f}", f"{least[2]:+.1f}")
+                new, y = make(default_rng(options.seed), image, db)
+                A = new if A is None else A  # the same matrix, and so one program
+                ours = [snr(A, y, image, kind(image.shape)) for kind in SOLVERS]
+                gains.append(np.array(ours) - tuned_tv(A, y, image))
+                cells.append(f"{ours[0]:.1f} ({gains[-1][0]:+.1f})")
+            mean, worst = np.mean(gains, axis=0)[0], np.min(gains, axis=0)[1]
+            row(f"{name}, {db} dB", *cells, f"{mean:+.1f}", f"{worst:+.1f}")
+
+
+def speed(options: argparse.Namespace) -> None:
+    header("camera, 40 dB", "`PlugAndPlay`", "tuned TV's time over ours")
+    image = photographs()["camera"]
+    for name, make in (MAKERS | {"grainy": grainy}).items():
+        drawn = *make(default_rng(options.seed), image, 40), image
+        calls = {"ours": partial(snr, *drawn, cj.PlugAndPlay(image.shape))}
+        ours, peer = medians(calls | {"peer": partial(tuned_tv, *drawn)}, 1).values()
+        row(name, f"{ours:.1f} s", f"{peer / ours:.1f}")
 
 
 def wrong_models(options: argparse.Namespace) -> None:
     pictures = {n: p.reshape(64, 2, 64, 2).mean((1, 3)) for n, p in photographs().items()}
     disc = np.hypot(*np.ogrid[-32:32, -32:32]) < 30
     header("over tuned TV in dB: mean (worst)", "`PlugAndPlay`", "`TotalVariation`")
-    for make, db, mask in ((finer_grid, 60, disc), (wrong_kernel, 50, 1), (smoothed_noise, 16, 1)):
+    for make, db, mask in (
+        (finer_grid, 60, disc),
+        (finer_grid, 30, disc),
+        (wrong_kernel, 50, 1),
+        (wrong_kernel_on_black, 50, 1),
+        (smoothed_noise, 16, 1),
+    ):
         gains = []
         for image in (mask * picture for picture in pictures.values()):
             A, y = make(default_rng(options.seed), image, db)
-            ours = [
-                snr(A, y, image, kind((64, 64))) for kind in (cj.PlugAndPlay, cj.TotalVariation)
-            ]
+            ours = [snr(A, y, image, kind((64, 64))) for kind in SOLVERS]
             gains.append(np.array(ours) - tuned_tv(A, y, image))
         cells = (f"{each.mean():+.1f} ({each.min():+.1f})" for each in np.transpose(gains))
         row(f"{make.__name__}, {db} dB", *cells)
@@ -213,7 +224,8 @@ def growth(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (against_tv, wrong_models, scanners, colour, growth)}
+    every = against_tv, wrong_models, scanners, colour, speed, growth
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
+import skimage.data
 import skimage.transform
 from helpers import normal
 
@@ -88,14 +89,30 @@ def test_smoothed_noise_and_bright_specks(kind):
     for height in (0, 1000):
         noisy[3:5, 3:5] += height
         scores.append(field.snr(denoised(noisy, kind((64, 64)))[16:], PHOTO[16:]))
-    assert scores[1] > scores[0] - 0.7
+    assert scores[1] > scores[0] - 0.5
+
+
+@pytest.mark.parametrize("kind", [cj.PlugAndPlay, cj.TotalVariation])
+@pytest.mark.slow
+def test_a_wrong_kernel_does_not_ring_and_the_rim_of_a_frame_is_found(kind):
+    for make in (imaging.wrong_kernel, imaging.wrong_kernel_on_black):
+        A, y = make(np.random.default_rng(0), PHOTO, 50)
+        assert imaging.snr(A, y, PHOTO, kind((64, 64))) > imaging.tuned_tv(A, y, PHOTO) - 1.5
+
+
+@pytest.mark.slow
+def test_a_phantom_from_a_finer_grid_gets_no_ring():
+    fine = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (144, 144))
+    image, angles = fine.reshape(48, 3, 48, 3).mean((1, 3)), np.arange(20) * 9.0
+    y = skimage.transform.radon(np.pad(fine, (0, 2)), angles).T[:, :-2].reshape(-1, 3).mean(1) / 21
+    A = np.asarray(op.Radon((48, 48), angles) @ np.eye(48**2)) / 7
+    assert imaging.snr(A, y, image, cj.PlugAndPlay((48, 48))) > imaging.tuned_tv(A, y, image) - 1
 
 
 @pytest.mark.slow
 def test_views_from_a_finer_grid():
     image = PHOTO[::2, ::2] * (np.hypot(*np.ogrid[-16:16, -16:16]) < 15)
     A, y = imaging.finer_grid(np.random.default_rng(0), image, 60, 12)
-    A = op.hstack([np.asarray(A @ np.eye(1024))])  # quicker at this size
     assert imaging.snr(A, y, image, cj.TotalVariation((32, 32))) > imaging.tuned_tv(A, y, image) - 1
 
 

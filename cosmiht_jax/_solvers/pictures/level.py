@@ -1,7 +1,8 @@
 """The choice of a level on a picture solver's path.
 
 Beside the picture, a solver carries the change that a random probe in y would make, which gives the
-degrees of freedom (Ramani, Blu and Unser), and a picture for which some samples are held out.
+degrees of freedom (Ramani, Blu and Unser). Total variation has a third row too: the picture for
+which some samples are held out.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,8 @@ class Point(NamedTuple):
     """Of the noise, as that point leaves it."""
     score: Array
     held_out: Array
+    misfit: Array
+    price: Array
 
 
 class Choice(NamedTuple):
@@ -40,42 +43,74 @@ class Choice(NamedTuple):
     by_samples: Point
     past: Array
     """Whether either has since risen clearly, or y is so nearly fitted that the score is unsure."""
+    variation: Array
+    """The last picture's total variation."""
+    price: Array
+    """The factor on the score for the variation that was added while the residual was not white."""
 
     @staticmethod
     def first(problem: Problem, x: Array) -> "Choice":
-        point = Point(x, *(problem.real(value) for value in (0, 1e6, jnp.inf, jnp.inf)))
-        return Choice(point, point, jnp.bool_(False))
+        point = Point(x, *(problem.real(value) for value in (0, 1e6, jnp.inf, jnp.inf, 0, 1)))
+        return Choice(point, point, jnp.bool_(False), problem.real(0), problem.real(1))
 
     @property
     def best(self) -> Point:
-        overruled = self.by_score.held_out > self.by_samples.held_out + _WORSE
-        return select(overruled, self.by_samples, self.by_score)
+        return select(_overrules(self.by_samples, self.by_score), self.by_samples, self.by_score)
 
-    def after(self, problem: Problem, units: Units, rows: Array, level: Array) -> "Choice":
-        """Return the choice with one more point."""
-        fit, change, blind = jax.vmap(lambda x: units.forward(problem, x))(rows)
+    def is_overfitted(self, misfit: Array) -> Array:
+        """Return whether a picture refined from the best, with this misfit, fits a wrong model."""
+        best = self.best
+        return (self.past & (misfit < 0.7 * best.misfit)) | (self.price > 2 * best.price)
+
+    def after(
+        self, problem: Problem, units: Units, rows: Array, level: Array, differences: Array
+    ) -> "Choice":
+        """Return the choice with one more point, whose picture has those differences."""
+        fit, change, *blind = jax.vmap(lambda x: units.forward(problem, x))(rows)
         misfit, known = energy(units.y[0] - fit) / problem.rows, units.variance(problem)
         freedom = lax.stop_gradient(jnp.sum(units.y[1].conj() * change).real / problem.rows)
         spare = jnp.maximum(1 - freedom, 0.01)  # less is within the probe's own error
         # Generalised cross-validation, or with a known noise, Stein's estimate of the risk.
         score = misfit / spare**2 if known is None else misfit + 2 * known * (1 - spare)
 
-        # Both assume white noise and a true model. Errors in the model are large on a few
-        # samples, so the held-out samples are scored by logarithms.
-        errors = jnp.log(jnp.abs(lax.stop_gradient(units.y[0] - blind)) + units.slack)
-        held_out = divide(jnp.sum(errors * units.held), jnp.sum(units.held))
+        # Both assume white noise and a true model. A wrong model leaves a correlated residual, and
+        # ringing lowers it a little. So variation has a price there, as on the L-curve (Regińska).
+        # At the top of the path a picture is nearly flat, and neither it nor its errors say much.
+        formed, variation = level < 0.3 * units.bulk, jnp.sum(jnp.abs(differences))
+        excess = _correlation(units.y[0] - fit) - _correlation(units.y[1] - change)
+        power = 6 * jnp.maximum(excess, 0) * (formed & jnp.any(units.held > 0))
+        growth = jnp.where(self.variation > 0, divide(variation, self.variation), 1)
+        price, variation = lax.stop_gradient((self.price * growth**power, variation))
+        score = score * price
+
+        held_out = _held_out(units, *blind) if blind else problem.real(0)
         held_out = held_out if known is None else jnp.where(known > 0, held_out, 0)
         variance = jnp.maximum(misfit / spare, 2 * units.grain) if known is None else known
-        new, (scored, tested) = Point(rows[0], level, variance, score, held_out), self[:2]
+        new = Point(rows[0], level, variance, score, held_out, misfit, price)
+        scored, tested = self.by_score, self.by_samples
 
         fits_grain = (misfit < units.grain) & (scored.score < jnp.inf)
         scored = select((score > scored.score) | fits_grain, scored, new)  # a NaN is passed on
-        # At the top of the path a picture is nearly flat, and its errors say nothing.
-        worse = (held_out > tested.held_out) & (level < 0.3 * units.bulk)
-        tested = select(worse | fits_grain, tested, new)
+        tested = select(((held_out > tested.held_out) & formed) | fits_grain, tested, new)
         past = ((score > 1.3 * scored.score) | (spare < 0.05)) & (level < 0.7 * scored.level)
-        past |= (scored.held_out > tested.held_out + _WORSE) & (level < 0.4 * tested.level)
-        return Choice(scored, tested, past | fits_grain)
+        past |= _overrules(tested, scored) & (level < 0.4 * tested.level)
+        return Choice(scored, tested, past | fits_grain, variation, price)
+
+
+def _held_out(units: Units, predicted: Array) -> Array:
+    """Errors in the model are large on a few samples, so they are scored by logarithms."""
+    errors = jnp.log(jnp.abs(lax.stop_gradient(units.y[0] - predicted)) + units.slack)
+    return divide(jnp.sum(errors * units.held), jnp.sum(units.held))
+
+
+def _overrules(tested: Point, scored: Point) -> Array:
+    """Only towards a smoother picture: ringing can predict the held-out samples too."""
+    return (scored.held_out > tested.held_out + _WORSE) & (tested.level > scored.level)
+
+
+def _correlation(residual: Array) -> Array:
+    """Of each sample with the next."""
+    return divide(jnp.sum(residual[1:] * residual[:-1].conj()).real, energy(residual))
 
 
 def grain_of(picture: Array) -> Array:

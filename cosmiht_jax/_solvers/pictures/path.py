@@ -120,7 +120,8 @@ class PictureMethod(Method):
         # The mean is fitted first, so that an offset changes nothing else.
         first = jnp.where(jnp.any(x0 != 0), divide(x0, units.x), mean_of(problem, units))
         rows = jnp.stack([first, 0 * first, first])[:count]
-        rows = units.fit(problem, rows, rough, -jax.vmap(rough)(rows), most=30)
+        # Pixels that A hardly sees, as at the rim of a blurred frame, are the last to converge.
+        rows = units.fit(problem, rows, rough, -jax.vmap(rough)(rows), most=60, rtol=1e-4)
 
         def filled(x: Array) -> Array:
             def apply(change: Array) -> Array:

@@ -89,7 +89,7 @@ class PlugAndPlay(PictureMethod):
         return (state.steps >= self.most_steps()) & (tolerance >= 0)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PlugAndPlayState:
-        units, rows = self.start(problem, x0, Units.of(problem, key, damps=True), 3)
+        units, rows = self.start(problem, x0, Units.of(problem, key, damps=True), 2)
         x, groups = problem.structure.project(rows[0]) * units.x, None
         if self.denoiser is None:
             groups = zeros_like_result(lambda: find_groups(self.as_picture(x0), self._joined))
@@ -110,7 +110,7 @@ class PlugAndPlay(PictureMethod):
         level = _TOP * (_BOTTOM / _TOP) ** progress * spread
         # The noise that the fit lets through must lie below the first level, or it would stay.
         noise = jnp.minimum(units.misfit, state.choice.by_score.variance) / spread**2
-        value, change, blind = _fitted(problem, state, 3, 0.25 + 2 * noise / _TOP**2)
+        value, change = _fitted(problem, state, 2, 0.25 + 2 * noise / _TOP**2)
 
         def denoise(x: Array) -> Array:
             found = self._denoise(x, level, units.x)
@@ -121,11 +121,9 @@ class PlugAndPlay(PictureMethod):
 
         # A difference and no derivative, since a denoiser may jump.
         nudge = lax.stop_gradient(0.05 * level)
-        value, nudged, blind = lax.map(denoise, jnp.stack([value, value + nudge * change, blind]))
-        rows = jnp.stack(
-            [value, lax.stop_gradient(nudged - value) / nudge, lax.stop_gradient(blind)]
-        )
-        choice = state.choice.after(problem, units, rows, level)
+        value, nudged = lax.map(denoise, jnp.stack([value, value + nudge * change]))
+        rows = jnp.stack([value, lax.stop_gradient(nudged - value) / nudge])
+        choice = state.choice.after(problem, units, rows, level, self.differences(value))
         return state._replace(
             x=choice.best.x * units.x,
             level=level * units.x,
@@ -156,6 +154,8 @@ class PlugAndPlay(PictureMethod):
         value = self.as_flat(shrink_groups(self.as_picture(value), level, groups, self._joined))
         value = problem.structure.project(jnp.where(units.far, chosen, value))
         rests = (level <= low) & (energy(value - rows[0]) < (0.05 * level) ** 2 * value.size)
+        misfit = energy(units.y[0] - units.forward(problem, value)) / problem.rows
+        rests |= state.choice.is_overfitted(misfit)
         return state._replace(
             x=value * units.x,
             level=level * units.x,

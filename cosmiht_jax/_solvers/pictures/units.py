@@ -78,7 +78,13 @@ class Units(NamedTuple):
         return self.bulk * (self.spread / self.bulk) ** jnp.maximum(1 - 3 * progress, 0)
 
     def fit(
-        self, problem: Problem, rows: Array, prior: Callable[[Array], Array], pull: Array, most: int
+        self,
+        problem: Problem,
+        rows: Array,
+        prior: Callable[[Array], Array],
+        pull: Array,
+        most: int,
+        rtol: float = 1e-2,
     ) -> Array:
         """Minimise ‖y − Ax‖² and a quadratic, whose downhill slope at `rows` is `pull`.
 
@@ -90,7 +96,7 @@ class Units(NamedTuple):
                 return self.adjoint(problem, used * self.forward(problem, x)) + prior(x)
 
             slope = self.adjoint(problem, used * (y - self.forward(problem, x))) + pull
-            return x + positive_solve(apply, slope, most=most, rtol=1e-2)
+            return x + positive_solve(apply, slope, most=most, rtol=rtol)
 
         y, used = jnp.stack([*self.y, self.y[0]]), 1 - jnp.stack([*[0 * self.held] * 2, self.held])
         return jax.vmap(one)(y[: len(rows)], used[: len(rows)], rows, pull)

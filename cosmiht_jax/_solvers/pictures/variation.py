@@ -110,7 +110,8 @@ class TotalVariation(PictureMethod):
             return new._replace(gap=jnp.where(arrived, lax.stop_gradient(gap), jnp.inf))
         # The first iterates still show the start, and belong to no penalty.
         choice = select(steps < 12, Choice.first(problem, rows[0]), state.choice)
-        choice = select(state.steps < _STEPS, choice.after(problem, units, rows, penalty), choice)
+        later = choice.after(problem, units, rows, penalty, self.differences(rows[0]))
+        choice = select(state.steps < _STEPS, later, choice)
         x = problem.structure.project(choice.best.x + state.offset) * units.x
         steps = jnp.where(choice.past, _STEPS, jnp.minimum(steps, _STEPS))
         return new._replace(x=x, penalty=choice.best.level * unit, steps=steps, choice=choice)
