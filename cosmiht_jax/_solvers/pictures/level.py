@@ -19,6 +19,8 @@ from .units import Units
 _WORSE = 0.035
 """The rise in the log of the held-out errors that overrules the other score. With less, chance
 does so where the model is right."""
+_WHITE = 0.1
+"""The correlation that detail leaves in a noisy residual. A flat score would tip at its price."""
 _EVEN, _CORRELATED = 0.5, 0.2
 """The detail of photographs is less even than the first, and white noise below the second."""
 
@@ -78,7 +80,7 @@ class Choice(NamedTuple):
         # At the top of the path a picture is nearly flat, and neither it nor its errors say much.
         formed, variation = level < 0.3 * units.bulk, jnp.sum(jnp.abs(differences))
         excess = _correlation(units.y[0] - fit) - _correlation(units.y[1] - change)
-        power = 6 * jnp.maximum(excess, 0) * (formed & jnp.any(units.held > 0))
+        power = 8 * jnp.maximum(excess - _WHITE, 0) * (formed & jnp.any(units.held > 0))
         growth = jnp.where(self.variation > 0, divide(variation, self.variation), 1)
         price, variation = lax.stop_gradient((self.price * growth**power, variation))
         score = score * price
@@ -129,7 +131,8 @@ def grain_of(picture: Array) -> Array:
         return lax.reduce_window(values, 0 * values.dtype.type(0), lax.add, window, *how)  # pyright: ignore[reportArgumentType]
 
     same = (1,) * picture.ndim, "SAME"
-    detail = picture - total(picture, near, *same) / total(jnp.ones_like(picture), near, *same)
+    ones = lax.optimization_barrier(jnp.ones_like(picture))  # XLA would take seconds to fold them
+    detail = picture - total(picture, near, *same) / total(ones, near, *same)
     beside = sum(jnp.roll(detail, 1, axis) for axis, is_long in enumerate(long) if is_long)
     power, shared = (
         total(a, block, block, "VALID") for a in (abs2(detail), (detail.conj() * beside).real)
