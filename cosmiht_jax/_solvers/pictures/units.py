@@ -60,7 +60,8 @@ class Units(NamedTuple):
         gain = norm(pull) / rank**0.5
         typical = divide(norm(damping * problem.forward(divide(pull, norm(pull)))), gain) ** 2
         data = jnp.stack([divide(y, size), probe]), problem.real(held), damping
-        unset = (*[problem.real(0)] * 5, jnp.zeros(n, bool))  # until there is a start
+        zero = problem.real(0)
+        unset = (zero, zero, zero, zero, zero, jnp.zeros(n, bool))  # until there is a start
         return Units(*data, gain, divide(size, gain), typical, *unset)
 
     def forward(self, problem: Problem, x: Array) -> Array:
