@@ -1,6 +1,6 @@
 """The default call against SPAMS and scikit-learn. Each ratio is the peer's time over ours.
 
-python benchmarks/speed.py [exact] [noisy] [hard] [--seed N]
+python benchmarks/speed.py [exact] [hard] [--seed N]
 """
 
 import argparse
@@ -21,17 +21,16 @@ SIZES = [(256, 1000, 52, 1), (256, 1000, 52, 1024), (2000, 8000, 400, 1), (2000,
 HARD_SIZES = [(256, 1000, 82, 1), (256, 1000, 82, 1024)]
 
 
-def score(x: Any, X: np.ndarray, noisy: bool) -> str:
+def score(x: Any, X: np.ndarray) -> str:
     x = x.toarray().T if hasattr(x, "toarray") else np.asarray(x).reshape(X.shape)
     errors = np.linalg.norm(x - X, axis=1) / np.linalg.norm(X, axis=1)
-    return f"{np.mean(-20 * np.log10(errors)):.1f} dB" if noisy else f"{np.mean(errors < 1e-3):.0%}"
+    return f"{np.mean(errors < 1e-3):.0%}"
 
 
 def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str, seed: int) -> None:
     rng = np.random.default_rng(seed)
     A, X = problems.matrix("gaussian", rng, m, n), problems.signals(rng, count, n, k)
-    Y = problems.noisy(rng, X @ A.T, 40) if variant == "noisy" else X @ A.T
-    A, Y = np.asfortranarray(A, dtype), np.asfortranarray(Y.T, dtype)
+    A, Y = np.asfortranarray(A, dtype), np.asfortranarray(A @ X.T, dtype)
     our_A, our_y = jax.device_put((A.copy("C"), Y.T if count > 1 else Y[:, 0]))
     # SPAMS stops early at random in single precision unless eps and lambda1 are given.
     spams_omp = partial(spams.omp, Y, A, L=k, eps=0.0, lambda1=0.0, numThreads=-1)
@@ -47,9 +46,7 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str, seed:
         calls["prepared"] = lambda: cj.solve(prepared, our_y, k).x
 
     scores: dict[str, str] = {}
-    times = medians(
-        calls, seen=lambda name, x: scores.update({name: score(x, X, variant == "noisy")})
-    )
+    times = medians(calls, seen=lambda name, x: scores.update({name: score(x, X)}))
     cells = [f"{1e3 * times['ours']:.4g} ms ({scores['ours']})"]
     for name in list(calls)[1:]:
         ratio = times["SPAMS"] / times[name] if name == "prepared" else times[name] / times["ours"]
@@ -59,7 +56,7 @@ def compare(m: int, n: int, k: int, count: int, dtype: type, variant: str, seed:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely")
-    extra = {"exact": ["SPAMS, ours prepared"], "noisy": [], "hard": ["SPAMS, error bound"]}
+    extra = {"exact": ["SPAMS, ours prepared"], "hard": ["SPAMS, error bound"]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("variants", nargs="*", help=", ".join(extra))
     parser.add_argument("--seed", type=int, default=0)

@@ -105,7 +105,7 @@ def test_a_phantom_from_a_finer_grid_gets_no_ring():
     fine = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (144, 144))
     image, angles = fine.reshape(48, 3, 48, 3).mean((1, 3)), np.arange(20) * 9.0
     y = skimage.transform.radon(np.pad(fine, (0, 2)), angles).T[:, :-2].reshape(-1, 3).mean(1) / 21
-    A = np.asarray(op.Radon((48, 48), angles) @ np.eye(48**2)) / 7
+    A = op.Radon((48, 48), angles) * (1 / 7)
     assert imaging.snr(A, y, image, cj.PlugAndPlay((48, 48))) > imaging.tuned_tv(A, y, image) - 1
 
 
