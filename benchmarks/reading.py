@@ -30,7 +30,7 @@ def with_pandas(path: Path) -> float:
 
 if __name__ == "__main__":
     print(hardware())
-    header("2000×8000", "size", "added time", "over pandas' time", "added memory, in arrays")
+    header("2000×8000", "size", "added time", "pandas' time over that", "added memory, in arrays")
     A = np.random.default_rng(0).standard_normal(SHAPE)
     frame = pd.DataFrame(A).add_prefix("f")
     with tempfile.TemporaryDirectory() as folder:
@@ -46,4 +46,4 @@ if __name__ == "__main__":
                 peers.append(in_new_process(with_pandas, text))
             added, peer = statistics.median(times), statistics.median(peers)
             size, memory = text.stat().st_size / 1e6, (ours[1] - base[1]) * 2**30 / A.nbytes
-            row(name, f"{size:.0f} MB", f"{added:.1f} s", f"{added / peer:.2f}", f"{memory:.2f}")
+            row(name, f"{size:.0f} MB", f"{added:.1f} s", f"{peer / added:.2f}", f"{memory:.2f}")
