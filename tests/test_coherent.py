@@ -70,3 +70,18 @@ def test_k_at_the_rank_warns():
     A, _, y = problem(0, 6, 30, 6, float)
     with pytest.warns(UserWarning, match="rank of A"):
         cj.solve(np.tile(A, (4, 1)), np.tile(y, 4), 8, solver=cj.OMP())
+
+
+@pytest.mark.slow
+def test_no_k_finds_a_weak_tone_that_a_strong_one_off_the_grid_hides_from_k():
+    def tones(places):
+        return np.exp(2j * np.pi * np.outer(places, np.arange(64)) / 256) / 8
+
+    rng = np.random.default_rng(0)
+    strong, weak = rng.integers(20, 100, 10) + 0.5, rng.integers(140, 230, 10)
+    A, Y = (
+        tones(np.arange(256)).T,
+        tones(strong) + 0.03 * tones(weak) + 1e-4 * normal(rng, (10, 64)),
+    )
+    with_k, without = (np.asarray(cj.solve(A, Y, k).x)[range(10), weak] for k in (2, None))
+    assert not with_k.any() and abs(without - 0.03).max() < 0.003

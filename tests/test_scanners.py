@@ -100,13 +100,26 @@ def test_a_wrong_kernel_does_not_ring_and_the_rim_of_a_frame_is_found(kind):
         assert imaging.snr(A, y, PHOTO, kind((64, 64))) > imaging.tuned_tv(A, y, PHOTO) - 1.5
 
 
+def strips(side, angles):
+    """Tomography by the area of each pixel that lies in each detector's strip."""
+    u, v = (a.ravel() for a in np.meshgrid(*[np.arange(side) - (side - 1) / 2] * 2, indexing="ij"))
+    edges, views = np.arange(side + 1)[:, None] - side / 2, []
+    for c, s in zip(np.cos(angles), np.sin(angles), strict=True):
+        t, (c, s) = edges - (v * c - u * s), np.maximum(np.abs([c, s]), 1e-4)
+        corners = ((a * b, t + (a * c + b * s) / 2) for a in (1, -1) for b in (1, -1))
+        below = sum(sign * np.maximum(d, 0) ** 2 for sign, d in corners) / (2 * c * s)
+        views.append(np.diff(below, axis=0).astype(np.float32))
+    return np.concatenate(views)
+
+
 @pytest.mark.slow
 def test_a_phantom_from_a_finer_grid_gets_no_ring():
-    fine = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (144, 144))
-    image, angles = fine.reshape(48, 3, 48, 3).mean((1, 3)), np.arange(20) * 9.0
-    y = skimage.transform.radon(np.pad(fine, (0, 2)), angles).T[:, :-2].reshape(-1, 3).mean(1) / 21
-    A = op.Radon((48, 48), angles) * (1 / 7)
-    assert imaging.snr(A, y, image, cj.PlugAndPlay((48, 48))) > imaging.tuned_tv(A, y, image) - 1
+    fine = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (192, 192))
+    image, angles = fine.reshape(64, 3, 64, 3).mean((1, 3)), np.arange(24) * np.pi / 24
+    y = np.concatenate([strips(192, [angle]) @ fine.ravel() for angle in angles])
+    A, y = strips(64, angles) / 8, y.reshape(-1, 3).mean(1) / 24
+    found = cj.solve(A, y, solver=cj.PlugAndPlay((64, 64)), structure=cj.NonNegative()).x
+    assert field.snr(found, image.ravel()) > 16.8  # tuned TV, also kept positive, reaches 17.8 dB
 
 
 @pytest.mark.slow
