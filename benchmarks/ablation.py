@@ -94,6 +94,8 @@ def show(name: str, full: dict[str, Any], found: dict[str, Any]) -> None:
 
 def with_k(options: argparse.Namespace) -> None:
     runs = {name: run for name, run in rows(options) if re.search(options.only, name)}
+    if not runs:
+        return
     default, kinds = cj.AdaptiveCoSMIHT(), (cj.VAMP, cj.SBL, cj.Stepwise)
     solvers = {f"without {kind.__name__}": without(type(default), kind) for kind in kinds}
     # A row at a time, so that its programs are compiled once.
