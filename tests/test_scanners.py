@@ -100,24 +100,23 @@ def test_a_wrong_kernel_does_not_ring_and_the_rim_of_a_frame_is_found(kind):
         assert imaging.snr(A, y, PHOTO, kind((64, 64))) > imaging.tuned_tv(A, y, PHOTO) - 1.5
 
 
-def strips(side, angles):
-    """Tomography by the area of each pixel that lies in each detector's strip."""
+def strips(side, angle):
+    """One view, by the area of each pixel that lies in each detector's strip."""
     u, v = (a.ravel() for a in np.meshgrid(*[np.arange(side) - (side - 1) / 2] * 2, indexing="ij"))
-    edges, views = np.arange(side + 1)[:, None] - side / 2, []
-    for c, s in zip(np.cos(angles), np.sin(angles), strict=True):
-        t, (c, s) = edges - (v * c - u * s), np.maximum(np.abs([c, s]), 1e-4)
-        corners = ((a * b, t + (a * c + b * s) / 2) for a in (1, -1) for b in (1, -1))
-        below = sum(sign * np.maximum(d, 0) ** 2 for sign, d in corners) / (2 * c * s)
-        views.append(np.diff(below, axis=0).astype(np.float32))
-    return np.concatenate(views)
+    edges = np.arange(side + 1)[:, None] - side / 2 - (v * np.cos(angle) - u * np.sin(angle))
+    c, s = np.maximum(np.abs([np.cos(angle), np.sin(angle)]), 1e-4)
+    corners = ((a * b, edges + (a * c + b * s) / 2) for a in (1, -1) for b in (1, -1))
+    below = sum(sign * np.maximum(d, 0) ** 2 for sign, d in corners) / (2 * c * s)
+    return np.diff(below, axis=0).astype(np.float32)
 
 
 @pytest.mark.slow
 def test_a_phantom_from_a_finer_grid_gets_no_ring():
     fine = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (192, 192))
     image, angles = fine.reshape(64, 3, 64, 3).mean((1, 3)), np.arange(24) * np.pi / 24
-    y = np.concatenate([strips(192, [angle]) @ fine.ravel() for angle in angles])
-    A, y = strips(64, angles) / 8, y.reshape(-1, 3).mean(1) / 24
+    y = np.concatenate([strips(192, angle) @ fine.ravel() for angle in angles])
+    y = y.reshape(-1, 3).mean(1) / 24
+    A = np.concatenate([strips(64, angle) for angle in angles]) / 8
     found = cj.solve(A, y, solver=cj.PlugAndPlay((64, 64)), structure=cj.NonNegative()).x
     assert field.snr(found, image.ravel()) > 16.8  # tuned TV, also kept positive, reaches 17.8 dB
 
