@@ -1,4 +1,4 @@
-"""The public interface, in the form that `data/released_api*.json` keep of each release."""
+"""The public interface, in the form that `data/released_api.json` keeps of every release."""
 
 import argparse
 import dataclasses
@@ -26,7 +26,8 @@ def members(cls):
 
 def describe():
     found = {}
-    for module in (cj, cj.operators, cj.experiments, cj.learn, cj.theory, cj.sklearn):
+    modules = cj, cj.likelihoods, cj.operators, cj.experiments, cj.learn, cj.theory, cj.sklearn
+    for module in modules:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             built_by_us = name in ("Problem", "Prepared")

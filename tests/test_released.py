@@ -16,15 +16,10 @@ from released import describe
 
 import cosmiht_jax as cj
 
-NOW_CHOSEN_FROM_THE_DATA = {("cosmiht_jax.select_k", "gamma")}
 
-
-@pytest.mark.parametrize(
-    "release", sorted(DATA.glob("released_api*.json")), ids=lambda path: path.name
-)
-def test_every_name_and_signature_still_serves(release):
+def test_every_name_and_signature_still_serves():
     now = describe()
-    for name, before in json.loads(release.read_text()).items():
+    for name, before in json.loads((DATA / "released_api.json").read_text()).items():
         assert name in now, name
         if name == "cosmiht_jax.Status":  # Python gives an enum its signature, anew in each version
             continue
@@ -32,8 +27,7 @@ def test_every_name_and_signature_still_serves(release):
         by_name = {entry[0]: entry for entry in new}
         for place, (argument, kind, default) in enumerate(old):
             assert by_name[argument][1] == kind, (name, argument)
-            kept = by_name[argument][2] == default or (name, argument) in NOW_CHOSEN_FROM_THE_DATA
-            assert kept or not default, (name, argument)
+            assert by_name[argument][2] == default or not default, (name, argument)
             assert kind != "POSITIONAL_OR_KEYWORD" or new[place][0] == argument, (name, argument)
         added = [entry for entry in new if entry[0] not in {entry[0] for entry in old}]
         assert all(default or "VAR" in kind for _, kind, default in added), name
