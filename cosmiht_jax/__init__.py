@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import likelihoods, operators
-from ._core.problem import Prepared, Problem
+from ._core.problem import Problem
 from ._core.result import History, Posterior, Result, Status
 from ._core.schedule import Schedule
 from ._core.solver import Solver
@@ -12,16 +12,17 @@ from ._core.structure import Groups, Joint, NonNegative, Real
 from ._driver.prepare import prepare
 from ._driver.selection import Selection, select_k
 from ._driver.solve import solve
+from ._linalg.prepared import Prepared
 from ._linalg.spectrum import power_method
 from ._linalg.threshold import hard_threshold
-from ._solvers.cascade.amp import AMP
-from ._solvers.cascade.cascade import Cascade
-from ._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
-from ._solvers.cascade.sbl import SBL
-from ._solvers.cascade.stepwise import Stepwise
-from ._solvers.cascade.vamp import VAMP
 from ._solvers.convex import BasisPursuit, Lasso
 from ._solvers.cosmiht import CoSMIHT
+from ._solvers.defaults.amp import AMP
+from ._solvers.defaults.cascade import Cascade
+from ._solvers.defaults.defaults import AdaptiveCoSMIHT, EmpiricalBayes
+from ._solvers.defaults.sbl import SBL
+from ._solvers.defaults.stepwise import Stepwise
+from ._solvers.defaults.vamp import VAMP
 from ._solvers.heavy_ball import HBHT, HBHTP
 from ._solvers.niht import NIHT
 from ._solvers.omp import OMP

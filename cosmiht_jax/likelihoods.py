@@ -16,9 +16,9 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from ._core.likelihood import Likelihood, Normal, Tilt
+from ._core.likelihood import NEARLY_LIKELIEST, Likelihood, Marginals, Normal, Site
 from ._support.checks import TOLERANCE, as_numbers, check_setting
-from ._support.numerics import divide, sqrt
+from ._support.numerics import divide, matmul, sqrt
 from ._support.pytrees import is_traced, pytree, static
 
 __all__ = ["Clipped", "Logistic", "Outliers", "Poisson", "Quantized", "Sign"]
@@ -36,25 +36,47 @@ def _setting(name: str, value: Any, m: int) -> Any:
 
 @pytree
 class Logistic(Likelihood):
-    """y is 0 or 1, with log-odds z."""
+    """y is 0 or 1, with log-odds z. It may also be a share, with its trials as the weight."""
 
-    expects = "labels that are 0 or 1 (for −1 and 1, pass y > 0)"
+    expects = "labels that are 0 or 1, or shares between them (for −1 and 1, pass y > 0)"
+
+    @property
+    def unit(self) -> float:
+        return 1.0
 
     def __call__(self, y: Array, z: Array) -> Array:
-        return -jax.nn.softplus((1 - 2 * y) * z)
+        return -y * jax.nn.softplus(-z) - (1 - y) * jax.nn.softplus(z)
+
+    def residual(self, y: Array, z: Array, noise: Array | None) -> Array:
+        return y * jax.nn.sigmoid(-z) - (1 - y) * jax.nn.sigmoid(z)
 
     def allows(self, y: Array) -> Array:
-        return (y == 0) | (y == 1)
+        return (y >= 0) & (y <= 1)
+
+    def predict(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z)
+
+    def first_guess(self, y: Array) -> Array:
+        y = lax.stop_gradient(y)
+        ones, zeros = (NEARLY_LIKELIEST * jnp.mean(share) + 1e-6 for share in (y, 1 - y))
+        return jnp.log((y + ones) / (1 - y + zeros))
 
 
 @pytree
 class Poisson(Likelihood):
-    """y is a count. Its mean is exp(z), or with `link="identity"`, z + `background`."""
+    """y is a count. Its mean is exp(z), or with `link="identity"`, z + `background`.
+
+    It may also be a rate, with its exposure as the weight. Any overdispersion is learned.
+    """
 
     link: str = static(default="log")
     background: ArrayLike = 0.0
 
-    expects = "counts, which are whole and not negative"
+    expects = "counts or rates, which are not negative"
+
+    @property
+    def unit(self) -> float | None:
+        return 1.0 if self.link == "log" else None
 
     def check(self, m: int) -> None:
         if self.link not in ("log", "identity"):
@@ -65,7 +87,7 @@ class Poisson(Likelihood):
 
     def __call__(self, y: Array, z: Array) -> Array:
         # Taken about the count, or large ones would leave only rounding.
-        count = jnp.maximum(y, 1)
+        count = lax.stop_gradient(jnp.where(y > 0, y, jnp.minimum(jnp.mean(y) + 1e-6, 1)))
         if self.link == "log":
             excess = z - jnp.log(count)
             return y * excess - count * jnp.expm1(jnp.minimum(excess, 40))
@@ -78,16 +100,65 @@ class Poisson(Likelihood):
     def allows(self, y: Array) -> Array:
         background = jnp.asarray(self.background)
         sound = TOLERANCE.holds(background) & ((background == 0) | (self.link == "identity"))
-        return TOLERANCE.holds(y) & (y == jnp.round(y)) & sound
+        return TOLERANCE.holds(y) & sound
+
+    def predict(self, z: Array) -> Array:
+        if self.link == "log":
+            return jnp.exp(jnp.minimum(z, 40))
+        return z + jnp.asarray(self.background, z.dtype)
 
     def first_guess(self, y: Array) -> Array:
-        return jnp.log(y + 0.5) if self.link == "log" else y - jnp.asarray(self.background, y.dtype)
+        if self.link == "identity":
+            return y - jnp.asarray(self.background, y.dtype)
+        least = jnp.where(jnp.any(y > 0), jnp.minimum(jnp.mean(y), 1), 1 / len(y)) / 2
+        return lax.stop_gradient(jnp.log(jnp.maximum(y, least)))
+
+    def first_parameters(self, typical: Array) -> Array:
+        return jnp.array([0, 0.3], typical.dtype)
+
+    def site(self, y: Array, weights: Array, z: Marginals, guess: Array, parameters: Any) -> Site:
+        """A count of mean μ has the variance μ + aμ + bμ², and its weight is divided accordingly."""
+        # Whole numbers are counts that were seen w times. Others are rates over an exposure w.
+        exposure = jnp.where(self.has_tallies(y), weights + (weights == 0), 1)
+        copies, mean = weights / exposure, exposure * self.predict(z.posterior.mean)
+        mean = jnp.maximum(mean, 1e-2 * jnp.maximum(exposure * y, 1))
+        excess = jnp.stack([jnp.ones_like(mean), mean])
+        dispersion = 1 + matmul(parameters, excess)
+
+        # Fisher scoring on the squared residuals, of which the fit has taken its leverage.
+        left = 1 - z.leverage / jnp.maximum(copies, 1)
+        features = excess * (left / dispersion)
+        squares = ((exposure * y - mean) ** 2 / mean - left) / dispersion
+        information, score = (
+            matmul(features * copies, features.T),
+            matmul(features * copies, squares),
+        )
+        found = (parameters + _nonnegative_solution(information, score)) / 2
+        return super().site(y, weights / dispersion, z, guess, found)
+
+
+def _nonnegative_solution(gram: Array, b: Array) -> Array:
+    """The least-squares coefficients of two columns, neither of which may be negative."""
+    scale = divide(1, sqrt(jnp.diagonal(gram)))
+    cosine, b = jnp.minimum(gram[0, 1] * scale[0] * scale[1], 0.999), b * scale
+    both = (b - cosine * b[::-1]) / (1 - cosine**2)
+    return scale * jnp.where(jnp.all(both > 0), both, jnp.maximum(b, 0) * (b == jnp.max(b)))
+
+
+def _closed_form_site(cavity: Normal, shift: Array, gain: Array, used: Array, noise: Any) -> Site:
+    """From the move of the cavity's mean in its standard deviations, and its gain in precision."""
+    share = gain / (1 + gain) * used
+    # A site must have some precision, and not too much, or its cavity could not be found again.
+    least = 1e-3 * divide(jnp.sum(jnp.abs(share)), jnp.sum(used, dtype=gain.dtype)) + 1e-7
+    share = jnp.clip(share, least, 1 - 1e-4)
+    precision = share / (1 - share) / cavity.std / cavity.std
+    return Site(cavity.mean + cavity.std * shift, shift / cavity.std, precision, noise)
 
 
 class _Interval(Likelihood):
     """y says in which interval z plus Gaussian noise lies. One of no width is an exact reading."""
 
-    takes_noise = True
+    has_noise = takes_noise = True
 
     def bounds(self, y: Array) -> tuple[Array, Array]:
         raise NotImplementedError
@@ -102,7 +173,7 @@ class _Interval(Likelihood):
             middle + jnp.where(high == jnp.inf, beyond, 0) - jnp.where(low == -jnp.inf, beyond, 0)
         )
 
-    def first_noise(self, typical: Array) -> tuple[Array]:
+    def first_parameters(self, typical: Array) -> tuple[Array]:
         return (0.3 * typical,)
 
     def residual(self, y: Array, z: Array, noise: Array | None) -> Array:
@@ -110,7 +181,12 @@ class _Interval(Likelihood):
             return jnp.clip(z, *self.bounds(y)) - z
         return divide(self._truncated(y, z, noise)[0], noise)
 
-    def tilt(self, y: Array, weights: Array, cavity: Normal, last: Normal, noise: Any) -> Tilt:
+    def misfit(self, y: Array, weights: Array, z: Array, parameters: Any) -> Array:
+        own = parameters[0] * lax.rsqrt(weights + (weights == 0))
+        return (weights > 0) * self._truncated(y, z, own)[0] ** 2 / 2
+
+    def site(self, y: Array, weights: Array, z: Marginals, guess: Array, parameters: Any) -> Site:
+        cavity, noise = z.cavity, parameters
         own = noise[0] * lax.rsqrt(weights + (weights == 0))
         total = jnp.hypot(cavity.std, own)
         mean, left = self._truncated(y, cavity.mean, total)
@@ -119,7 +195,7 @@ class _Interval(Likelihood):
         seen, expected = (jnp.sum((weights > 0) * outer * a) for a in (mean**2, 1 - left))
         noise = (noise[0] * jnp.clip(sqrt(divide(seen, expected, 1)), 0.5, 2),)
         gain = inner * (1 - left) / jnp.maximum(outer + inner * left, 1e-6)
-        return Tilt(mean * cavity.std / total, gain, noise)
+        return _closed_form_site(cavity, mean * cavity.std / total, gain, weights > 0, noise)
 
     def _truncated(self, y: Array, z: Array, std: Array) -> tuple[Array, Array]:
         """Return the mean and variance of a standard normal within the standardised interval."""
@@ -154,6 +230,9 @@ class Sign(_Interval):
     def allows(self, y: Array) -> Array:
         return jnp.abs(y) == 1
 
+    def predict(self, z: Array) -> Array:
+        return jnp.sign(z)
+
     def bounds(self, y: Array) -> tuple[Array, Array]:
         zero = jnp.zeros_like(y)
         return jnp.where(y > 0, zero, -jnp.inf), jnp.where(y > 0, jnp.inf, zero)
@@ -186,6 +265,9 @@ class Quantized(_Interval):
         inside = (y == jnp.round(y)) & (y >= 0) & (y <= len(edges)) & (low < high)
         return inside & jnp.all(edges[1:] > edges[:-1])
 
+    def predict(self, z: Array) -> Array:
+        return jnp.sum(z[..., None] > jnp.asarray(self.edges, z.dtype), axis=-1, dtype=z.dtype)
+
     def bounds(self, y: Array) -> tuple[Array, Array]:
         edges = jnp.pad(jnp.asarray(self.edges, y.dtype), 1, constant_values=(-np.inf, np.inf))
         cell = jnp.clip(y.astype(jnp.int32), 0, len(edges) - 2)
@@ -208,11 +290,21 @@ class Clipped(_Interval):
 
     def allows(self, y: Array) -> Array:
         low, high = jnp.asarray(self.low, y.dtype), jnp.asarray(self.high, y.dtype)
-        return (y >= low) & (y <= high) & (low < high) & jnp.isfinite(y)
+        inside = (y >= low - _rounding(low)) & (y <= high + _rounding(high))
+        return inside & (low < high) & jnp.isfinite(y)
 
     def bounds(self, y: Array) -> tuple[Array, Array]:
         low, high = jnp.asarray(self.low, y.dtype), jnp.asarray(self.high, y.dtype)
-        return jnp.where(y <= low, -jnp.inf, y), jnp.where(y >= high, jnp.inf, y)
+        is_low, is_high = y <= low + _rounding(low), y >= high - _rounding(high)
+        return jnp.where(is_low, -jnp.inf, y), jnp.where(is_high, jnp.inf, y)
+
+    def predict(self, z: Array) -> Array:
+        return jnp.clip(z, jnp.asarray(self.low, z.dtype), jnp.asarray(self.high, z.dtype))
+
+
+def _rounding(limit: Array) -> Array:
+    """A recording that was clipped in single precision misses its limit by up to this."""
+    return jnp.where(jnp.isfinite(limit), jnp.finfo(jnp.float32).eps * jnp.abs(limit), 0)
 
 
 @pytree
@@ -220,22 +312,27 @@ class Outliers(Likelihood):
     """y is z plus Gaussian noise, but a share is wild. That share and both levels are learned."""
 
     expects = "finite numbers"
+    has_noise = True
 
     def allows(self, y: Array) -> Array:
         return jnp.isfinite(y)
 
     def first_guess(self, y: Array) -> Array:
+        # Large values may be real effects of rare features, so only the absurd are clipped.
         centre = jnp.median(y)
-        return centre + _within(y - centre, 5)
+        return centre + _within(y - centre, 1e6)
 
-    def first_noise(self, typical: Array) -> tuple[Array, ...]:
+    def first_parameters(self, typical: Array) -> tuple[Array, ...]:
         return 0.3 * typical, 3 * typical, jnp.full_like(typical, 0.1)
 
     def residual(self, y: Array, z: Array, noise: Array | None) -> Array:
         return _within(y - z, 2)  # Huber's
 
-    def tilt(self, y: Array, weights: Array, cavity: Normal, last: Normal, noise: Any) -> Tilt:
-        (tame, wild, share), used = noise, weights > 0
+    def misfit(self, y: Array, weights: Array, z: Array, parameters: Any) -> Array:
+        return jnp.minimum(weights * ((y - z) / parameters[0]) ** 2, 9) / 2
+
+    def site(self, y: Array, weights: Array, z: Marginals, guess: Array, parameters: Any) -> Site:
+        (tame, wild, share), cavity, used = parameters, z.cavity, weights > 0
         r, own = y - cavity.mean, tame * lax.rsqrt(weights + ~used)
         # A reading far beyond the wild level is as little use as any other wild one.
         stds = jnp.hypot(cavity.std, jnp.stack([own, jnp.hypot(jnp.maximum(wild, 3 * own), r / 3)]))
@@ -253,7 +350,8 @@ class Outliers(Likelihood):
         logs = jnp.log(jnp.hypot(r / wild, 0.3))
         wild *= jnp.exp(jnp.sum(shares[1] * (logs + 0.3)) / (jnp.sum(shares[1]) + 1))
         share = jnp.minimum((jnp.sum(shares[1]) + 1) / (jnp.sum(used, dtype=y.dtype) + 10), 0.45)
-        return Tilt(shift, lost / jnp.maximum(1 - lost, 1e-6), (tame, wild, share))
+        gain = lost / jnp.maximum(1 - lost, 1e-6)
+        return _closed_form_site(cavity, shift, gain, used, (tame, wild, share))
 
 
 def _within(values: Array, medians: float) -> Array:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
-from scipy.special import softmax
+from scipy.special import log_softmax
 
 from ._core.result import Result, Status
 from ._driver.classification import fit_classes
 from ._driver.regression import Path, System, as_counts
+from ._driver.tables import distinct, row_groups, stored
 from ._support.checks import import_extra
 
 if not TYPE_CHECKING:
@@ -20,6 +21,9 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
+from sklearn.utils import gen_batches
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.parallel import Parallel, delayed
@@ -33,11 +37,17 @@ __all__ = [
 ]
 
 _FEW_TARGETS = 8
-_UNASKED = {"sample_weight": False}
-"""Weights that a released program routes to `score` alone must not make `fit` raise."""
+_TABLE: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
-class _Regressor(RegressorMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class _Regressor(RegressorMixin, _Estimator):
     fit_intercept: bool
     max_iterations: int
     n_features_in_: int
@@ -50,8 +60,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def _validate(self, X: Any, y: Any, **options: Any) -> Any:
         _check_settings(self)
-        options |= {"dtype": [np.float64, np.float32], "y_numeric": True}
-        return validate_data(self, X, y, **options)
+        X, y = validate_data(self, X, y, y_numeric=True, **_TABLE, **options)
+        return stored(X), y
 
     def _keep(self, system: System, results: list[Result], flat: bool) -> Self:
         coef, intercept = system.model(np.vstack([result.x for result in results]))
@@ -76,12 +86,10 @@ def _warn_unless_converged(statuses: Any) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
-def _distinct(X: np.ndarray, y: np.ndarray, weights: Any) -> tuple[np.ndarray, ...]:
+def _distinct(X: Any, y: np.ndarray, weights: Any) -> tuple[Any, ...]:
     """Equal samples become one with their summed weight, as scikit-learn defines weights."""
-    table, places = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
-    w = np.bincount(places.ravel(), _check_weights(weights, len(y)))
-    features, targets = np.hsplit(table[w > 0], [X.shape[1]])
-    return features.astype(X.dtype), targets.reshape(-1, *y.shape[1:]), w[w > 0]
+    rows, w = distinct(row_groups(X), y, _check_weights(weights, len(y)))
+    return X[rows], y[rows], w
 
 
 def _check_weights(weights: Any, m: int) -> np.ndarray:
@@ -120,8 +128,6 @@ class CoSMIHTRegressor(MultiOutputMixin, _Regressor):
         coef_, intercept_, n_nonzero_coefs_: as in `OrthogonalMatchingPursuit`.
         n_iter_: the solver's iterations, for each target if there are several.
     """
-
-    __metadata_request__fit: ClassVar = _UNASKED
 
     def __init__(
         self,
@@ -180,7 +186,7 @@ class CoSMIHTRegressorCV(_Regressor):
         coef_, intercept_, n_iter_: those of the fit on all the data.
     """
 
-    __metadata_request__fit: ClassVar = _UNASKED | {"groups": False}  # the splitter asks for itself
+    __metadata_request__fit: ClassVar = {"groups": False}  # the splitter asks for itself
 
     def __init__(
         self,
@@ -224,7 +230,8 @@ class CoSMIHTRegressorCV(_Regressor):
         def errors(path: Path, counts: list[int], test: np.ndarray) -> np.ndarray:
             coef, intercept = path.system.model(path.searched_at(counts))
             # A dense product would wake BLAS's threads, which then slow the next solves.
-            predicted = csr_array(coef) @ X[test].T + intercept[:, None]
+            predicted = safe_sparse_dot(csr_array(coef), X[test].T, dense_output=True)
+            predicted += intercept[:, None]
             return np.average((predicted - y[test]) ** 2, 1, w[test])
 
         rounding = (100 * np.finfo(X.dtype).eps) ** 2 * np.var(y[w > 0], dtype=float)
@@ -282,7 +289,7 @@ class EmpiricalBayesRegressor(_Regressor):
         X, y, w = _distinct(X, y, sample_weight)
         w = as_counts(w, X.shape[1] + self.fit_intercept)
         system = System(X, y[:, None], self.fit_intercept, w)
-        result, (bars, *_), self._covariance = system.believed(self.max_iterations)
+        result, (bars, *_), self._covariance = system.with_error_bars(self.max_iterations)
         self.std_, self.probability_ = (
             np.array(a[: system.n]) for a in (bars.std, bars.probability)
         )
@@ -294,11 +301,14 @@ class EmpiricalBayesRegressor(_Regressor):
         mean = super().predict(X)
         if not return_std:
             return mean
-        X = validate_data(self, X, accept_sparse=True, reset=False)
-        return mean, self._covariance.deviations(X.toarray() if issparse(X) else X)
+        X = validate_data(self, X, reset=False, **_TABLE)
+        blocks = (X[rows] for rows in gen_batches(X.shape[0], 256))
+        return mean, np.hstack(
+            [self._covariance.stds(b.toarray() if issparse(b) else b) for b in blocks]
+        )
 
 
-class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
+class EmpiricalBayesClassifier(ClassifierMixin, _Estimator):
     """Sparse logistic regression under a prior that is learned, so with no penalty to choose.
 
     More than two classes share a softmax, and are fitted in turn.
@@ -306,6 +316,7 @@ class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
     Args:
         n_nonzero_coefs: the most features for each class. `None` gives the posterior mean.
         fit_intercept, max_iterations: as in `CoSMIHTRegressor`.
+        class_weight: as in `LogisticRegression`: a weight for each class, or "balanced".
 
     Attributes:
         classes_, coef_, intercept_, n_iter_: as in `LogisticRegression`.
@@ -317,25 +328,33 @@ class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
         n_nonzero_coefs: int | None = None,
         *,
         fit_intercept: bool = True,
+        class_weight: Any = None,
         max_iterations: int = 1000,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
         self.fit_intercept = fit_intercept
+        self.class_weight = class_weight
         self.max_iterations = max_iterations
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit labels of any type. A weight of w counts a sample w times."""
         _check_settings(self)
-        X, y = validate_data(self, X, y, dtype=[np.float64, np.float32])
+        X, y = validate_data(self, X, y, **_TABLE)
         check_classification_targets(y)
         if (k := self.n_nonzero_coefs) is not None:
             k = _check_count("n_nonzero_coefs", k, X.shape[1])
-        classes, y = np.unique(y, return_inverse=True)
-        X, y, w = _distinct(X, y, sample_weight)
-        if len(np.unique(y)) < 2:
+        w, (classes, places) = (
+            _check_weights(sample_weight, len(y)),
+            np.unique(y, return_inverse=True),
+        )
+        totals = np.bincount(places, w)
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            w *= totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1)[places]
+        else:
+            w *= compute_class_weight(self.class_weight, classes=classes, y=y)[places]
+        if len(np.unique(y[_check_weights(w, len(y)) > 0])) < 2:
             raise ValueError("y has only one class of nonzero weight. Give samples of two or more.")
-        labels = y == np.arange(len(classes) == 2, len(classes))[:, None]
-        fit = fit_classes(X, labels, w, k, self.fit_intercept, self.max_iterations)
+        fit = fit_classes(stored(X), places, w, k, self.fit_intercept, self.max_iterations)
         _warn_unless_converged(fit.status)
         self.classes_, self.coef_, self.intercept_ = classes, fit.coef, fit.intercept
         self.std_, self.probability_, self.n_iter_ = fit.std, fit.probability, fit.iterations
@@ -349,8 +368,12 @@ class EmpiricalBayesClassifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class, in the order of `classes_`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Return the logarithm of `predict_proba`, which stays finite where that rounds to 0."""
         z = self.decision_function(X)
-        return softmax(np.c_[0 * z, z] if z.ndim == 1 else z, axis=1)
+        return log_softmax(np.c_[0 * z, z] if z.ndim == 1 else z, axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the likeliest class."""

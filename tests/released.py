@@ -21,6 +21,7 @@ def parameters(function):
 def members(cls):
     names = {name for base in cls.__mro__ if "cosmiht" in base.__module__ for name in vars(base)}
     names |= {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    names |= {name for base in cls.__mro__ for name in vars(base).get("__annotations__", ())}
     return sorted(name for name in names if not name.startswith("_"))
 
 

@@ -211,7 +211,7 @@ def _solver(options: argparse.Namespace) -> cj.Solver:
     for flag in ("posterior", "likelihood"):
         if vars(options)[flag] and options.k == "auto":
             raise ValueError(f"--{flag} does not go with -k auto. Give a k, or none.")
-    if options.k is None and kind.needs_k:
+    if options.k is None and "no k" not in kind.accepted_options:
         raise ValueError(f"-k is missing, which {options.solver} needs. Pass it, or drop --solver.")
     return kind(options.penalty) if kind is cj.Lasso else kind()
 

@@ -1,31 +1,36 @@
-"""The implicit derivative for a caller's solver: that of the fixed point of its `step`."""
+"""The implicit derivative of any solver: that of the fixed point of its `step`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.krylov import conjugate_gradients
+from .._support.checks import as_key
 from .._support.numerics import all_finite, divide, epsilon, norm, with_derivative_of
-from .loop import Loop, Progress
 from .problem import Problem
-from .solver import Method, first_state
+
+if TYPE_CHECKING:
+    from .solver import Solver
+
+_MOST_STEPS = 5000
+"""Of the series that solves the linear system. It converges as fast as the solver does."""
 
 
-def run_to_fixed_point(
-    method: Method, problem: Problem, x0: Array | None, key: Array, loop: Loop
-) -> Progress:
-    frozen = lax.stop_gradient((method, problem, x0))
-    run = (method, problem, x0) if loop.history else frozen
-    state = first_state(*run, key)
-    body, start = run[0].loop_body(*run[1:], loop), loop.start(run[1], state)
-    state, progress = loop.run(run[1], body, state, start)
-    (state, x), most = lax.stop_gradient((state, progress.x)), max(loop.limit, 1000)
-    at, step = _packed(state), partial(frozen[0].step, frozen[1])
-    probe = jax.random.normal(key, at.shape, at.dtype)
+def with_fixed_point_derivative(
+    solver: "Solver", problem: Problem, first: Any, state: Any, x: Array
+) -> Array:
+    """Return x, the answer in the last `state`. Only `first`, the state of `init`, has a derivative."""
+
+    def precise_step(solver: "Solver", problem: Problem, state: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return solver.step(problem, state)
+
+    at, step = _packed(state), partial(precise_step, *lax.stop_gradient((solver, problem)))
+    probe = jax.random.normal(as_key(problem.key), at.shape, at.dtype)
 
     def linearised(at: Array) -> tuple[Callable[[Array], Array], Array]:
         """Return the Jacobian, and a vector that is 0 where the step only carries a number."""
@@ -43,14 +48,13 @@ def run_to_fixed_point(
         return d - jnp.where(response != 0, jacobian(d), 0)
 
     # What `init` works out and `step` only carries keeps the derivative that `init` gives it.
-    start = with_derivative_of(_packed(first_state(method, problem, x0, key)), at)
-    moved = _packed(method.step(problem, _unpacked(start, state))) - start
-    solve = partial(_solve, most=most)
-    rest = lax.custom_linear_solve(system, jnp.where(response != 0, moved, 0), solve, solve)
-    return progress._replace(x=with_derivative_of(_unpacked(start + rest, state).x, x))
+    start = with_derivative_of(_packed(first), at)
+    moved = _packed(precise_step(solver, problem, _unpacked(start, state))) - start
+    rest = lax.custom_linear_solve(system, jnp.where(response != 0, moved, 0), _solve, _solve)
+    return with_derivative_of(_unpacked(start + rest, state).x, x)
 
 
-def _solve(system: Callable[[Array], Array], b: Array, most: int) -> Array:
+def _solve(system: Callable[[Array], Array], b: Array) -> Array:
     """Solve (I − J)d = b, or give NaN.
 
     The series b + Jb + J²b + … converges as the solver does, whatever the units of its state.
@@ -65,10 +69,10 @@ def _solve(system: Callable[[Array], Array], b: Array, most: int) -> Array:
         return total + new, new, steps + 1, norm(new - term) > rounding
 
     first = (b, b, jnp.int32(0), jnp.bool_(True))
-    d, term, _, _ = lax.while_loop(lambda now: now[3] & (now[2] < most), add, first)
+    d, term, _, _ = lax.while_loop(lambda now: now[3] & (now[2] < _MOST_STEPS), add, first)
     d, solved = jnp.where(norm(term) < 1, d, 0), norm(term) <= 100 * rounding
     adjoint = jax.vjp(system, b)[1]
-    options = {"most": jnp.where(solved, 0, 10 * most), "size": 1.0, "rtol": 1e-3 * rounding}
+    options = {"most": jnp.where(solved, 0, 2 * _MOST_STEPS), "size": 1.0, "rtol": 1e-3 * rounding}
     found = conjugate_gradients(system, lambda r: adjoint(r)[0], d, b - system(d), **options)
     solved |= found.settled | (norm(found.residual) <= rounding**0.5)
     return jnp.where(solved, size * found.x, jnp.nan)

@@ -8,41 +8,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._support.numerics import divide, sqrt
+from .._support.numerics import epsilon, matmul
 from .._support.pytrees import Function, pytree
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
-_WIDER = 1.3
-"""The nodes span this many times the last posterior, so that its tails are not cut off."""
-_GRID = np.r_[0, np.outer(np.geomspace(1e-6, 1e9, 241), [1, -1]).ravel()]
-"""Where a first guess at z is sought, from the smallest up."""
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_GRID = np.r_[0, np.outer(np.geomspace(1e-6, 1e9, 121), [1, -1]).ravel()]
+_REFINEMENTS = 1 + np.outer(0.5 ** np.arange(2, 24), [1, -1]).ravel()
+"""Where a first guess at z is sought: from the smallest up, and then by ever finer factors."""
+NEARLY_LIKELIEST = 0.05
+"""How far the log-likelihood of a first guess may lie below its bound."""
 
 
 class Normal(NamedTuple):
-    """A Gaussian belief about each entry of z = Ax."""
+    """A Gaussian distribution for each entry of z = Ax."""
 
     mean: Array
     std: Array
 
 
-class Tilt(NamedTuple):
-    """What the likelihood does to a `Normal`."""
+class Marginals(NamedTuple):
+    """What the Gaussian model says of z."""
 
-    shift: Array
-    """The move of the mean, in standard deviations."""
-    gain: Array
-    """The precision that is added, over the precision before. It may be negative."""
-    noise: Any
-    """The likelihood's own parameters, after a step towards the likeliest."""
+    posterior: Normal
+    cavity: Normal
+    """Without the measurement's own site."""
+    leverage: Array
+
+
+class Site(NamedTuple):
+    """The parabola that stands in for each measurement's weighted log-likelihood."""
+
+    at: Array
+    slope: Array
+    precision: Array
+    parameters: Any
+    """The likelihood's own, after a step towards the likeliest."""
 
 
 class Likelihood:
     """How y follows from z = Ax. A subclass with a smooth log-likelihood needs only `__call__`."""
 
     expects = "values that the likelihood can give"
+    has_noise = False
+    """Whether its first parameter is a noise, whose variance the weights divide. It then has no
+    `__call__`, and gives its sites in closed form."""
     takes_noise = False
     fixes_length = False
     """Whether y says nothing of ‖x‖, which is then 1."""
+
+    @property
+    def unit(self) -> float | None:
+        """The size of an ordinary effect on z, if that does not depend on y."""
+        return None
 
     def __call__(self, y: Array, z: Array) -> Array:
         raise NotImplementedError
@@ -53,19 +70,31 @@ class Likelihood:
     def allows(self, y: Array) -> Array:
         return jnp.isfinite(self(y, self.first_guess(y)))
 
+    def has_tallies(self, y: Array) -> Array:
+        """Return whether y may be a share or a rate, whose weight is then a real count."""
+        return jnp.any(y != jnp.round(y))
+
+    def predict(self, z: Array) -> Array:
+        """Return the y that z leads one to expect."""
+        return z
+
     def first_guess(self, y: Array) -> Array:
         """Return the smallest z that is nearly the likeliest, which is finite for a label too."""
 
-        def visit(old: tuple[Array, Array], z: Array) -> tuple[tuple[Array, Array], None]:
-            value = self(y, z + 0 * y)
-            better = value > old[0] + 0.05
+        def visit(old: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, None]:
+            z = move[0] + move[1] * y + move[2] * old[1]
+            better = (value := self(y, z)) > old[0] + NEARLY_LIKELIEST / 2
             return (jnp.where(better, value, old[0]), jnp.where(better, z, old[1])), None
 
+        grid, of_y, of_best = np.eye(3)
+        moves = np.r_[np.outer(_GRID, grid), [of_y], np.outer(_REFINEMENTS, of_best)].astype(
+            y.dtype
+        )
         first = jnp.full_like(y, -jnp.inf), jnp.zeros_like(y)
-        return lax.stop_gradient(lax.scan(visit, first, _GRID.astype(y.dtype))[0][1])
+        return lax.stop_gradient(lax.scan(visit, first, tuple(moves.T))[0][1])
 
-    def first_noise(self, typical: Array) -> Any:
-        """Return the parameters that are learned, for a z of that size. The first is the noise."""
+    def first_parameters(self, typical: Array) -> Any:
+        """Return those that are learned, for a z of that size."""
         return ()
 
     def residual(self, y: Array, z: Array, noise: Array | None) -> Array:
@@ -77,32 +106,30 @@ class Likelihood:
             return weights * self.residual(y, z, None)
         return (weights > 0) * self.residual(y, z, noise * lax.rsqrt(weights + (weights == 0)))
 
-    def tilt(self, y: Array, weights: Array, cavity: Normal, last: Normal, noise: Any) -> Tilt:
-        """By Gauss-Hermite quadrature, on nodes that close in from the `last` posterior."""
-        nodes, logs = (a[:, None].astype(y.dtype) for a in (_NODES, np.log(_WEIGHTS)))
+    def misfit(self, y: Array, weights: Array, z: Array, parameters: Any) -> Array:
+        """Return each measurement's weighted negative log-likelihood, or what stands in for it."""
+        return -weights * self(y, z)
 
-        def moments(centre: Array, width: Array) -> tuple[Array, Array, Array, Array]:
-            """In the cavity's standard units."""
-            u = centre + _WIDER * width * nodes
-            values = jax.vmap(self, (None, 0))(y, cavity.mean + cavity.std * u)
-            values = jnp.where(values > -1e30, values, -1e30)
-            values = weights * (values - lax.stop_gradient(jnp.max(values, axis=0)))
-            shares = jax.nn.softmax(values + logs + (nodes**2 - u**2) / 2, axis=0)
-            mean = jnp.sum(shares * u, axis=0)
-            variance = jnp.sum(shares * (u - mean) ** 2, axis=0)
-            return mean, sqrt(jnp.maximum(variance, width**2 / 16)), u, shares
+    def site(self, y: Array, weights: Array, z: Marginals, guess: Array, parameters: Any) -> Site:
+        """Return the mean slope and curvature under the posterior of z (Opper and Archambeau).
 
-        placed = (last.mean - cavity.mean) / cavity.std, last.std / cavity.std
-        placed = lax.stop_gradient(lax.fori_loop(0, 3, lambda _, p: moments(*p)[:2], placed))
-        mean, std, u, shares = moments(*placed)
-        # Where the likelihood hardly moves the cavity, its moments cancel. Stein's lemma gives the
-        # same from a regression of the slope on z.
-        z = cavity.mean + cavity.std * jnp.where(shares > 0, u, mean)
-        slopes = weights * cavity.std * jax.vmap(self.residual, (None, 0, None))(y, z, None)
-        slope = jnp.sum(shares * slopes, axis=0)
-        bend = -divide(jnp.sum(shares * (slopes - slope) * (u - mean), axis=0), std**2)
-        weak = (std**2 > 0.5) & jnp.isfinite(bend)
-        return Tilt(jnp.where(weak, slope, mean), jnp.where(weak, bend, 1 / std**2 - 1), noise)
+        Both are linear in the weight, so a weight of w is exactly w copies.
+        """
+        mean, std = z.posterior
+        std = jnp.maximum(std, 100 * epsilon(y.dtype) * jnp.abs(mean))
+        nodes, shares = (a.astype(y.dtype) for a in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
+        slopes = jax.vmap(self.residual, (None, 0, None))(y, mean + std * nodes[:, None], None)
+        # By Stein's lemma the curvature needs no second derivative, which a corner would hide.
+        slope, curvature = matmul(np.stack([shares, -shares * nodes]), slopes)
+        curvature = jnp.maximum(
+            curvature / (std + 1e-30), self.least_curvature(y, mean, slope, guess)
+        )
+        return Site(mean, weights * slope, weights * curvature, parameters)
+
+    def least_curvature(self, y: Array, z: Array, slope: Array, guess: Array) -> Array:
+        """With less, a Newton step would promise over twice what the likelihood has to give."""
+        room = jnp.maximum(self(y, guess) - self(y, z), 0) + NEARLY_LIKELIEST
+        return lax.stop_gradient(slope * (slope / (4 * room)))
 
 
 @pytree

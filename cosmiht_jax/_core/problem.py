@@ -7,14 +7,16 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
-from .._linalg.columns import Columns, Fit, NormalEquations, along_rows
 from .._linalg.inverse import pseudo_solve, unit_equations
+from .._linalg.least_squares import Columns, along_rows, least_squares
+from .._linalg.prepared import Prepared
 from .._support.checks import as_key
 from .._support.indexing import put
 from .._support.modes import in_usual_modes
-from .._support.numerics import divide, epsilon, norm, real_dtype, sqrt
+from .._support.numerics import divide, real_dtype, reciprocal_scale, sqrt
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
 from ..operators._base import Operator, let_sparse_arrays_defer
@@ -30,21 +32,6 @@ T = TypeVar("T")
 def column_mask(x: Array) -> Array:
     """Which columns x uses, in any of its channels."""
     return x != 0 if x.ndim == 1 else jnp.any(x != 0, axis=0)
-
-
-@pytree
-class Prepared:
-    """A matrix with its column norms and whitening. It is a pytree; pass it to `solve` as A."""
-
-    operator: Operator
-    matrix_info: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape
-
-    def __repr__(self) -> str:
-        return f"Prepared({self.shape[0]}×{self.shape[1]})"
 
 
 @pytree
@@ -65,10 +52,8 @@ class Problem:
     budget: Array | int
     """The caller's k, which may be traced."""
     has_k: bool = static(default=True)
-    shared: Any = None
-    """The solver's work on A, which all signals share."""
     noise: Array | None = None
-    """The deviation of an entry of y, where the caller knows it."""
+    """The standard deviation of an entry of y, where the caller knows it."""
     measured: Array | None = None
     """The rows less the directions in which weights and kept columns make A and y zero."""
     weight: Array | None = None
@@ -107,6 +92,11 @@ class Problem:
         return self.y.ndim == 2 and not isinstance(self.structure, Joint)
 
     @property
+    def original(self) -> "Problem":
+        """The problem in the caller's units."""
+        return self
+
+    @property
     def channels(self) -> int:
         """The rows of a joint y, or 1."""
         return self.y.size // self.A.shape[0]
@@ -120,11 +110,6 @@ class Problem:
     def count(self) -> Any:
         """Those of all channels."""
         return self.rows * self.channels
-
-    @property
-    def least_noise(self) -> Any:
-        """The variance of the rounding in an entry of a unit y."""
-        return (4 * epsilon(self.y.dtype)) ** 2 / self.count
 
     def batch_axes(self) -> "Problem":
         """Return the `in_axes` that map a batch over its signals."""
@@ -144,12 +129,12 @@ class Problem:
     @in_usual_modes
     def forward(self, x: Array) -> Array:
         """Ax."""
-        return along_rows(self.A.matvec, x).astype(self.y.dtype)
+        return checkpoint_name(along_rows(self.A.matvec, x).astype(self.y.dtype), "product")
 
     @in_usual_modes
     def adjoint(self, r: Array) -> Array:
         """Aᴴr."""
-        return along_rows(self.A.rmatvec, r).astype(self.y.dtype)
+        return checkpoint_name(along_rows(self.A.rmatvec, r).astype(self.y.dtype), "product")
 
     def residual(self, x: Array) -> Array:
         """y − Ax, or with a likelihood, the derivative of its weighted logarithm in Ax."""
@@ -179,12 +164,12 @@ class Problem:
         """
         if self.likelihood is not None:
             raise TypeError("least_squares would ignore the likelihood. Use problem.gradient.")
-        width = self.width(size)
-        frozen = lax.stop_gradient(self)
-        scale = norm(frozen.y)
-        x, _, _ = dataclasses.replace(frozen, y=divide(frozen.y, scale)).fit(support, width)
-        x = x * scale
-        support = column_mask(x) if isinstance(self.structure, NonNegative) else support
+        width, (A, y) = self.width(size), lax.stop_gradient((self.A, self.y))
+        columns, scale = Columns.of(A, support, width), reciprocal_scale(jnp.max(jnp.abs(y)))
+        nonnegative = isinstance(self.structure, NonNegative)
+        fit = least_squares(columns, y * scale, nonnegative=nonnegative)
+        x = columns.scatter(fit.coefficients / scale)
+        support = column_mask(x) if nonnegative else support
         return with_least_squares_derivative(self, x, support, 0.0, width)
 
     @in_usual_modes
@@ -203,47 +188,29 @@ class Problem:
         """A setting in the precision of the data, whatever its own."""
         return jnp.asarray(value).astype(real_dtype(self.y.dtype))
 
-    def fit(
-        self, support: Array, width: int, method: Callable[[Columns], Fit] | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Least squares with no derivative: x, its residual, and whether the solve settled."""
-
-        def fit(support: Array) -> tuple[Array, Array, Array]:
-            columns = Columns.of(self.A, support, width)
-            found = (
-                method(columns) if method else NormalEquations.of(columns, self.y.dtype).fit(self.y)
-            )
-            return columns.scatter(found.coefficients), found.residual, found.settled
-
-        if not isinstance(self.structure, NonNegative):
-            return fit(support)
-        first = (support.astype(self.y.dtype), self.y, jnp.bool_(False))
-        return lax.while_loop(
-            lambda state: state[0] | jnp.any(state[1][0] < 0),
-            lambda state: (jnp.bool_(False), fit(state[1][0] > 0)),
-            (jnp.bool_(True), first),
-        )[1]
+    def step_size(self, mu: ArrayLike) -> Array:
+        """A step size is meant for unit columns, so it is divided by the mean weight."""
+        mu = self.real(mu)
+        return mu if self.weight is None else divide(mu, lax.stop_gradient(self.weight), mu)
 
 
 def make_problem(
     A: Any, y: Any, k: Any, structure: Any, k_max: Any = None, key: Any = None
 ) -> Problem:
     """Check all that needs no pass over the data. y may be a batch."""
-    operator, shared = (A.operator, A.matrix_info) if isinstance(A, Prepared) else (A, None)
-    operator, structure = as_operator(operator), check_structure(structure)
+    operator, structure = as_operator(A).source, check_structure(structure)
     m, n = operator.shape
     y = check_y(y, m, n, isinstance(structure, Joint))
     bound, budget = check_k(k, k_max, structure.units(n))
 
     dtype = natural_dtype(operator, y)
     operator, y = with_precision(operator, dtype), y if y.dtype == dtype else y.astype(dtype)
-    if shared is not None and shared.scale.dtype != real_dtype(dtype):
-        shared = None
     if dtype.kind == "c" and (isinstance(structure, Real) or operator.takes_real()):
-        operator, shared = RealParts(operator), None
-        y = jnp.concatenate([y.real, y.imag], axis=-1)
+        operator, y = RealParts(operator), jnp.concatenate([y.real, y.imag], axis=-1)
+    elif isinstance(A, Prepared) and A.work.scale.dtype == real_dtype(dtype):
+        operator = Prepared(operator, A.work)
     key = None if key is None else as_key(key)
-    return Problem(operator, y, bound, structure, budget, k is not None, shared, key=key)
+    return Problem(operator, y, bound, structure, budget, k is not None, key=key)
 
 
 def _identity(problem: Problem, x: Array, support: Array, penalty: Any, width: int | None) -> Array:
@@ -273,8 +240,8 @@ def _differentiate(width: int | None, primals: Any, tangents: Any) -> tuple[Arra
     root = sqrt(jnp.max(equations.scale))
 
     def condition(problem: Problem, penalty: Array) -> Array:
-        pull = problem.adjoint(root * problem.residual(x))
-        return pull - root * penalty * jnp.sign(lax.stop_gradient(x))
+        correlation = problem.adjoint(root * problem.residual(x))
+        return correlation - root * penalty * jnp.sign(lax.stop_gradient(x))
 
     change = jax.jvp(condition, (problem, penalty), (tangents[0], tangents[3]))[1]
     change = columns.gather(change) * divide(equations.scale, root)

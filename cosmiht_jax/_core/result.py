@@ -41,11 +41,8 @@ _ADVICE = {
 }
 
 
-def status_of(*, valid: Array, settled: Array, diverged: Array) -> Array:
-    """Return the `Status` of a run, as an integer array."""
-    status = jnp.where(settled, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
-    status = jnp.where(diverged, Status.DIVERGED.value, status)
-    return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+CONVERGED, RUNNING, DIVERGED, INVALID_INPUT = (status.value for status in Status)
+"""As plain integers, for arrays. A run that is still running at the end has met its cap."""
 
 
 class History(NamedTuple):

@@ -30,7 +30,7 @@ class Structure:
         """Sum values of x's shape over each unit."""
         return values
 
-    def spread(self, values: Array) -> Array:
+    def broadcast_to_columns(self, values: Array) -> Array:
         """Give each column the value of its unit."""
         return values
 
@@ -48,7 +48,7 @@ class Structure:
     def select(self, z: Array, k: ArrayLike, near: Array | None = None) -> Array:
         """A mask of the columns in the k units where z is largest."""
         guess = None if near is None else self.pool(jnp.where(near != 0, 1, 0)) > 0
-        return self.spread(largest(self.scores(lax.stop_gradient(z)), k, guess))
+        return self.broadcast_to_columns(largest(self.scores(lax.stop_gradient(z)), k, guess))
 
 
 @pytree
@@ -125,7 +125,7 @@ class Groups(_Pooled):
     def pool(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self._members, len(self._sizes))
 
-    def spread(self, values: Array) -> Array:
+    def broadcast_to_columns(self, values: Array) -> Array:
         return values[self._members]
 
     def members(self, n: int) -> Array:

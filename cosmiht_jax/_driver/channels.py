@@ -19,8 +19,8 @@ from .._support.checks import as_numbers
 from .._support.numerics import norm, sqrt
 from ..operators._algebra import RealParts
 from ..operators._stacks import BlockDiagonal
-from ..operators._stored import Dense
-from .known import check_keep, parts_of_a_measurement
+from ..operators._stored import natural_dtype
+from .reduction import check_keep, parts_of_a_measurement
 
 _MOST_ENTRIES = 2**22
 """Up to these the block-diagonal matrix is stored, so that every stage can run on it."""
@@ -36,9 +36,11 @@ def has_channel_weights(problem: Problem, weights: Any) -> bool:
 def as_groups(problem: Problem, y: Any, weights: Any, keep: Any) -> dict[str, Any]:
     """Return the arguments of the same problem as one signal."""
     (channels, n), keep = problem.zeros().shape, check_keep(problem, keep)
-    A = BlockDiagonal(problem.A.inner if isinstance(problem.A, RealParts) else problem.A, channels)
-    if isinstance(A.block, Dense) and math.prod(A.shape) <= _MOST_ENTRIES:
-        A = jnp.kron(jnp.eye(channels, dtype=A.block.matrix.dtype), A.block.matrix)
+    A = BlockDiagonal(
+        problem.A.inner if isinstance(problem.A, RealParts) else problem.A.source, channels
+    )
+    if math.prod(A.shape) <= _MOST_ENTRIES and not A.takes_real():
+        A = A.to_matrix(natural_dtype(A.block, problem.y))
     if keep is not None and keep.dtype == bool:
         keep = jnp.tile(keep, channels)
     elif keep is not None:  # an index out of range stays so

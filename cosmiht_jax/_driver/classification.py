@@ -11,9 +11,8 @@ from .._support.modes import enable_x64
 from .._support.pytrees import pytree
 from ..likelihoods import Logistic
 from .solve import solve
+from .tables import distinct, padded, row_groups
 
-_FEW = 32
-"""Smaller tables are padded to this, and share one compiled program."""
 _PASSES = 3
 """Over several classes. After one, the first class has not seen the others."""
 
@@ -23,12 +22,23 @@ class _AgainstTheRest(Logistic):
     """One class of a softmax, with the others held."""
 
     rest: Any
+    was_merged: Any
+    """Whether the weights come from rows that recur."""
 
     def __call__(self, y: Array, z: Array) -> Array:
         return super().__call__(y, z - self.rest)
 
+    def residual(self, y: Array, z: Array, noise: Array | None) -> Array:
+        return super().residual(y, z - self.rest, noise)
+
+    def predict(self, z: Array) -> Array:
+        return super().predict(z - self.rest)
+
     def first_guess(self, y: Array) -> Array:
-        return Logistic().first_guess(y)
+        return super().first_guess(y) + self.rest
+
+    def has_tallies(self, y: Array) -> Array:
+        return self.was_merged
 
 
 class Classes(NamedTuple):
@@ -43,21 +53,27 @@ class Classes(NamedTuple):
 
 
 def fit_classes(
-    X: np.ndarray, labels: np.ndarray, w: np.ndarray, k: int | None, intercept: bool, limit: int
+    X: Any, y: np.ndarray, w: np.ndarray, k: int | None, intercept: bool, limit: int
 ) -> Classes:
-    """Fit each row of `labels`. Rows of weight 0 pad the table, so that folds share a program."""
-    m, n = X.shape
-    step = max(1 << max(m.bit_length() - 3, 0), _FEW)
-    rows, width = (0, -m % step), max(n, _FEW)
-    A = np.pad(X, (rows, (0, width - n + 1)))
-    A[:, -1] = intercept
-    options: Any = {"weights": np.pad(w, rows), "keep": [-1], "max_iterations": limit}
-    z, results = np.zeros((max(len(labels), 2), len(A)), X.dtype), {}
+    """y numbers the classes from 0. Of two, only the second gets a row."""
+    groups, n, count = row_groups(X), X.shape[1], y.max() + 1
+    # The classes take turns in an order that the data fix, so that their names change nothing.
+    order = np.lexsort([np.bincount(y, w * groups), np.bincount(y, w)])[::-1]
+    y = np.argsort(order)[y]
+    rows, weights = distinct(groups, y, w)
+    was_merged = np.bool_(len(rows) < 0.9 * np.count_nonzero(w))
+    labels = y[rows, None] == np.arange(count == 2, count)
+    A, labels, weights = padded(X[rows], labels, weights, intercept)
+
+    options: Any = {"weights": weights, "keep": [-1], "max_iterations": limit, "posterior": True}
+    z, results = np.zeros((count, A.shape[0]), X.dtype), {}
     with enable_x64(X.dtype == np.float64):
-        for c in [*range(len(labels))] * (_PASSES if len(labels) > 1 else 1):
-            rest = _AgainstTheRest(logsumexp(np.delete(z, c, 0), axis=0))
-            fit = solve(A, np.pad(labels[c], rows), k, likelihood=rest, posterior=True, **options)
-            z[c], results[c] = A @ np.asarray(fit.x), jax.device_get(fit)
-    found = jax.tree.map(lambda *leaves: np.stack(leaves), *results.values())
+        for c in [0] if count == 2 else [*range(count)] * _PASSES:
+            rest = _AgainstTheRest(logsumexp(np.delete(z, c, 0), axis=0), was_merged)
+            results[c] = jax.device_get(solve(A, labels[:, c], k, likelihood=rest, **options))
+            z[c] = A @ results[c].x
+    places = [0] if count == 2 else np.argsort(order)
+    found = jax.tree.map(lambda *leaves: np.stack(leaves)[places], *results.values())
+    x = -found.x if count == 2 and order[0] == 1 else found.x
     std, probability = found.posterior.std[:, :n], found.posterior.probability[:, :n]
-    return Classes(found.x[:, :n], found.x[:, -1], std, probability, found.iterations, found.status)
+    return Classes(x[:, :n], x[:, -1], std, probability, found.iterations, found.status)

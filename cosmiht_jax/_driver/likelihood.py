@@ -10,13 +10,13 @@ from jax import Array
 
 from .._core.likelihood import as_likelihood
 from .._core.problem import Problem
-from .._core.solver import as_method, has_own_step
+from .._core.solver import accepts, check_solver
 from .._core.structure import Joint
-from .._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
-from .._solvers.propagation.solver import ExpectationPropagation
+from .._solvers.defaults.defaults import AdaptiveCoSMIHT, EmpiricalBayes
+from .._solvers.ep.solver import ExpectationPropagation
 from .._support.checks import TOLERANCE
 from .._support.pytrees import is_traced
-from .known import (
+from .reduction import (
     check_keep,
     check_noise,
     check_weights,
@@ -46,7 +46,9 @@ def with_likelihood(
             f"y has a value{value} at index {tuple(bad[0].tolist())} that this likelihood cannot "
             f"give. Pass {likelihood.expects}, or give that measurement a weight of 0."
         )
-    problem = replace(problem, y=y, likelihood=likelihood, weights=weights, kept=kept, shared=None)
+    problem = replace(
+        problem, y=y, likelihood=likelihood, weights=weights, kept=kept, A=problem.A.source
+    )
     return (
         problem if noise is None else with_noise(problem, jnp.asarray(check_noise(problem, noise)))
     )
@@ -72,7 +74,7 @@ def solver_for_likelihood(solver: Any, x0: Any) -> Any:
         if x0 is not None:
             raise ValueError("The default for a likelihood has no use for a warm start. Drop x0.")
         return ExpectationPropagation()
-    if not ((method := as_method(solver)).takes_likelihood or has_own_step(method)):
+    if not accepts(check_solver(solver), "likelihood"):
         raise ValueError(
             f"{type(solver).__name__} fits only squared error. With a likelihood, drop the solver, "
             "or use IHT, MIHT, HBHT or one of your own."

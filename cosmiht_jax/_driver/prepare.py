@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Any
 
+import jax
 from jax import Array
 
 from .._core.arguments import raise_if_not_finite
-from .._core.problem import Prepared
-from .._linalg.matrix_info import describe_fully
+from .._linalg.prepared import Prepared, Work, examined, with_entries, with_norms
 from .._support.modes import in_usual_modes
+from ..operators._base import Operator
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .sharding import sharded_like_columns
 
@@ -30,5 +31,11 @@ def prepare(A: Any, *, key: Array | None = None) -> Prepared:
     operator = as_operator(A)
     raise_if_not_finite(A=operator)
     operator = with_precision(operator, natural_dtype(operator))
-    compute = partial(describe_fully, dtype=natural_dtype(operator), key=key)
+    compute = partial(all_work_on, dtype=natural_dtype(operator), key=key)
     return Prepared(operator, sharded_like_columns(compute, operator))
+
+
+@partial(jax.jit, static_argnums=1)
+def all_work_on(A: Operator, dtype: Any, key: Array | None) -> Work:
+    stored = with_entries(with_norms(A, dtype, key), dtype, key, hard=True)
+    return examined(with_norms(stored, dtype, key, gathered=A.shape[1] + 1), dtype, key).work

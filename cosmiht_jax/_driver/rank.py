@@ -40,7 +40,7 @@ def warn_if_too_few_rows(problem: Problem) -> bool:
 
 
 def warn_if_rank_is_low(problem: Problem) -> None:
-    A, k = problem.A, problem.budget
+    A, k = problem.A.source, problem.budget
     leaves = jax.tree.leaves(A)
     if not (problem.has_k and isinstance(k, int)) or has_own_view(A):
         return

@@ -6,20 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import issparse
 
 from .._core.problem import make_problem
 from .._core.result import Result
+from .._linalg.least_squares import Columns
+from .._solvers.ep.error_bars import ErrorBars
 from .._solvers.omp import OMP
-from .._solvers.propagation.posterior import Spread
 from .._support.modes import enable_x64
-from .finish import error_bars
-from .program import Plan
+from .finish import error_bars_of
+from .reduction import reduce
 from .request import make_request
+from .run import Plan
 from .solve import solve_request
+from .tables import FEW, padded
 
-_FEW_FEATURES = 32
-"""Smaller tables and counts are padded to this, and share one compiled program."""
-_error_bars = jax.jit(error_bars)
+
+_MOST_ENTRIES = 2**23
+"""In the columns of a sparse table whose covariance is found. The others keep their prior's."""
+_error_bars = jax.jit(error_bars_of)
 
 
 class Covariance(NamedTuple):
@@ -27,17 +32,19 @@ class Covariance(NamedTuple):
 
     centre: np.ndarray
     sites: np.ndarray
+    features: np.ndarray
     directions: np.ndarray
+    """Among those features."""
     left: np.ndarray
     """The share of the prior's variance that the data leave along each direction."""
     floor: float
     """The variance of a new measurement at the centre."""
 
-    def deviations(self, X: np.ndarray) -> np.ndarray:
+    def stds(self, X: Any) -> np.ndarray:
         z = (X - self.centre) * self.sites
-        along = z @ self.directions.T
-        unseen = np.sum((z - along @ self.directions) ** 2, axis=1)
-        return np.sqrt(self.floor + unseen + along**2 @ self.left)
+        along = z[:, self.features] @ self.directions.T
+        z[:, self.features] -= along @ self.directions
+        return np.sqrt(self.floor + np.sum(z**2, axis=1) + along**2 @ self.left)
 
 
 def as_counts(w: np.ndarray, unknowns: int) -> np.ndarray:
@@ -53,20 +60,27 @@ def as_counts(w: np.ndarray, unknowns: int) -> np.ndarray:
 class System:
     """Centred data, in a shape that many tables share, since each new shape is compiled."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, fit_intercept: bool, w: np.ndarray) -> None:
+    def __init__(self, X: Any, Y: np.ndarray, fit_intercept: bool, w: np.ndarray) -> None:
         self.dtype, self.centred, self.weight = X.dtype, fit_intercept, w.sum()
-        X, Y, w = X[w > 0].astype(float), Y[w > 0].astype(float), w[w > 0]
-        m, self.n = X.shape
-        self.x_mean, self.y_mean = (fit_intercept * np.average(a, 0, w) for a in (X, Y))
-        # Centring leaves rounding in a constant column, which unit scaling would make a feature.
-        varies = np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean)
-        A, Y = (X - self.x_mean) * (varies if fit_intercept else 1), Y - self.y_mean
-        A, Y = (np.sqrt(w)[:, None] * part for part in (A, Y))
-        self.rows = max(self.weight - fit_intercept, 1)
-        if m > self.n or self.n <= _FEW_FEATURES:
+        X, Y, w = X[w > 0], Y[w > 0], w[w > 0]
+        (m, self.n), self.rows = X.shape, max(self.weight - fit_intercept, 1)
+        # A stored table is centred in float64, where a large offset costs no digits.
+        dtype = self.dtype if issparse(X) else np.dtype(float)
+        with enable_x64(dtype == np.float64):
+            A, targets, weights = padded(X.astype(dtype), Y.astype(dtype), w, fit_intercept)
+            problem, kept = reduce(make_problem(A, targets.T, None, None), weights, None, [-1])
+            self.x_mean = np.asarray(kept.coefficients_of_columns)[0, : self.n]
+            self.y_mean = np.asarray(kept.coefficients_of_y)[:, 0]
+            self.A: Any = problem.A
+            self.Y = np.asarray(problem.y)
+            if issparse(X):
+                return
+            A, Y = np.asarray(problem.A.to_matrix(float))[:m, : self.n], self.Y.T[:m]
+        if fit_intercept:  # what centring leaves of a constant column would become a feature
+            A = A * (np.ptp(X, axis=0) > 2 * np.finfo(self.dtype).eps * np.abs(self.x_mean))
+        if m > self.n or self.n <= FEW:
             # R, and one row for what no feature explains, give every fit the same residual.
-            Q, R = np.linalg.qr(A)
-            side = _FEW_FEATURES if self.n <= _FEW_FEATURES else self.n
+            (Q, R), side = np.linalg.qr(A), max(FEW, self.n)
             inside = Q.T @ Y
             A = np.pad(R, ((0, side + 1 - len(R)), (0, side - self.n)))
             outside = np.linalg.norm(Y - Q @ inside, axis=0)
@@ -75,25 +89,29 @@ class System:
 
     def solve(self, y: np.ndarray, k: int, most: int, limit: int, x0: Any = None) -> Result:
         """k is passed as data, so that one program serves all counts up to `most`."""
-        return self._run(y, k, most, Plan(limit, cut=True), None, x0)
+        return self._run(y, k, most, Plan(limit, threshold_to_k=True), None, x0)
 
-    def believed(self, limit: int) -> tuple[Result, Spread, Covariance]:
+    def with_error_bars(self, limit: int) -> tuple[Result, ErrorBars, Covariance]:
         """The first target's fit with no k."""
         with enable_x64(self.dtype == np.float64):
             problem = make_problem(self.A, self.Y[0], None, None)
             problem = replace(problem, measured=problem.real(self.rows))
             result = solve_request(Plan(limit, posterior=True), make_request(problem, None))
-            spread = _error_bars(problem, result, None, np.True_)
-        result, spread = jax.device_get((result, spread))
-        noise, sites = float(spread.posterior.noise), np.array(spread.sites[: self.n], float)
-        _, gains, directions = np.linalg.svd(self.A[:, : self.n] * sites, full_matrices=False)
+            bars = _error_bars(problem, result, None, np.True_)
+            result, bars = jax.device_get((result, bars))
+            noise, sites = float(bars.posterior.noise), np.array(bars.site_stds[: self.n], float)
+            most = self.n if isinstance(self.A, np.ndarray) else _MOST_ENTRIES // self.A.shape[0]
+            features = np.argsort(-bars.posterior.probability[: self.n])[:most]
+            block = Columns.at(problem.A, features, features >= 0).as_rows(self.dtype)
+        scaled = np.asarray(block).T * sites[features]
+        _, gains, directions = np.linalg.svd(scaled, full_matrices=False)
         left = noise**2 / np.maximum(noise**2 + gains**2, np.finfo(float).tiny)
         floor = noise**2 * (1 + self.centred / self.weight)
-        return result, spread, Covariance(self.x_mean, sites, directions, left, floor)
+        return result, bars, Covariance(self.x_mean, sites, features, directions, left, floor)
 
     def grown(self, y: np.ndarray, x: np.ndarray, k: int, most: int) -> np.ndarray:
         """Rows with one feature more than x, two more, and so on up to k, as OMP adds them."""
-        plan = Plan(self._room(most), history=_iterate, cut=True)
+        plan = Plan(self._room(most), history=_iterate, threshold_to_k=True)
         return np.asarray(self._run(y, k, most, plan, OMP(), x).history)
 
     def path(self, y: np.ndarray, k_max: int, limit: int) -> Iterator[Result]:
@@ -107,7 +125,7 @@ class System:
         return coef, (self.y_mean - np.sum(coef * self.x_mean, axis=-1)).astype(self.dtype)
 
     def _room(self, most: int) -> int:
-        return min(max(1 << (most - 1).bit_length(), _FEW_FEATURES), *self.A.shape)
+        return min(max(1 << (most - 1).bit_length(), FEW), *self.A.shape)
 
     def _run(self, y: np.ndarray, k: int, most: int, plan: Plan, solver: Any, x0: Any) -> Result:
         # Dependent features are usual in a table, so there is no warning of a low rank.
@@ -152,7 +170,7 @@ class Path:
     def _search(self, k: int) -> None:
         from_above = k < self.most and self.searched[k + 1] and not self.searched[k - 1]
         start = self.fits[k + 1 if from_above else k - 1]
-        most = k if k <= _FEW_FEATURES else self.most  # two programs at most
+        most = k if k <= FEW else self.most  # two programs at most
         if k == 1:  # OMP's first feature is the best
             x = self.system.grown(self.system.Y[0], self.fits[0], 1, self.most)[0]
         else:

@@ -9,21 +9,19 @@ from jax import Array
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
 from .._core.result import Status
-from .._core.schedule import Schedule
-from .._core.solver import Method, as_method, settings_of
-from .._linalg.matrix_info import MatrixInfo
-from .._solvers.cascade.defaults import AdaptiveCoSMIHT, EmpiricalBayes
+from .._core.settings import check_settings, check_suits, settings_hold
+from .._core.solver import Solver, accepts, check_solver
+from .._solvers.defaults.defaults import AdaptiveCoSMIHT, EmpiricalBayes
 from .._support.checks import TOLERANCE, as_numbers, check_setting
 from .._support.numerics import all_finite
 from .._support.pytrees import Classes, is_traced
-from ..operators._stored import Dense
 
 
 class Request(NamedTuple):
     """Every array of a call to `solve`. In a batch, y and x0 have a leading axis."""
 
     problem: Problem
-    solver: Method
+    solver: Solver
     x0: Array | None
     rtol: Any
     atol: Any
@@ -34,12 +32,12 @@ def make_request(
     problem: Problem, solver: Any, x0: Any = None, rtol: Any = None, atol: Any = 0
 ) -> Request:
     """Check everything that does not need a pass over the data."""
-    method = checked_method(EmpiricalBayes() if solver is None and not problem.has_k else solver)
-    method.check_problem(problem)
-    if problem.noise is not None and not problem.likelihood and not method.uses_noise(problem):
+    solver = checked_solver(EmpiricalBayes() if solver is None and not problem.has_k else solver)
+    check_suits(solver, problem)
+    if problem.noise is not None and not problem.likelihood and not accepts(solver, "noise"):
         raise ValueError(
-            f"{name_of(method)} has no use for noise=. Drop it, or use a default, VAMP or SBL. "
-            "For OMP, give max_residual."
+            f"{type(solver).__name__} has no use for noise=. Drop it, or use a default, VAMP or "
+            "SBL. For OMP, give max_residual."
         )
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value is not None:
@@ -47,19 +45,13 @@ def make_request(
     # An absent tolerance lets the default solver skip two norms an iteration.
     atol = None if isinstance(atol, int | float) and atol == 0 else atol
     x0 = None if x0 is None else checked_x0(x0, problem)
-    return Request(problem, method, x0, rtol, atol, Classes.of(method))
+    return Request(problem, solver, x0, rtol, atol, Classes.of(solver))
 
 
-def name_of(method: Method) -> str:
-    return type(getattr(method, "solver", method)).__name__
-
-
-def checked_method(solver: Any) -> Method:
-    method = as_method(AdaptiveCoSMIHT() if solver is None else solver)
-    for name, value, allowed in settings_of(method):
-        if not isinstance(value, Schedule):  # the solver checks that
-            check_setting(name, value, allowed, for_each_column=name == "penalty")
-    return method
+def checked_solver(solver: Any) -> Solver:
+    solver = check_solver(AdaptiveCoSMIHT() if solver is None else solver)
+    check_settings(solver)
+    return solver
 
 
 def checked_x0(x0: Any, problem: Problem) -> Array:
@@ -73,27 +65,15 @@ def checked_x0(x0: Any, problem: Problem) -> Array:
     return jnp.broadcast_to(x0.astype(y.dtype), shape)
 
 
-def _is_valid_matrix(problem: Problem) -> Array:
-    if isinstance(problem.A, Dense):
-        if isinstance(problem.shared, MatrixInfo):
-            return all_finite(problem.shared.scale)  # the column norms have met every entry
-        # The adjoint would transpose a stack of matrices.
-        n = problem.A.shape[1]
-        return all_finite(problem.forward(jnp.full(n, 1 / n, problem.y.dtype)))
-    # One product meets every entry of any kind of operator.
-    probe = jnp.full(problem.A.shape[0], 1 / problem.A.shape[0], problem.y.dtype)
-    return all_finite(problem.adjoint(probe)) & problem.A.is_sound(problem.key)
-
-
 def validity(request: Request) -> tuple[Array, Array]:
     """The checks on values, as flags that can be traced: on A, and on all of a signal's inputs."""
     problem = request.problem
-    sound = _is_valid_matrix(problem)
+    sound = problem.A.is_finite(problem.y.dtype) & problem.A.is_sound(problem.key)
     valid = sound & all_finite((problem.y, request.x0))
     valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
-    tolerances = [("", v, TOLERANCE) for v in (request.rtol, request.atol) if v is not None]
-    for _, value, allowed in (*settings_of(request.solver), *tolerances):
-        valid &= jnp.all(allowed.holds(value.values if isinstance(value, Schedule) else value))
+    valid &= settings_hold(request.solver)
+    for tolerance in (request.rtol, request.atol):
+        valid &= tolerance is None or TOLERANCE.holds(tolerance)
     return sound, valid
 
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask, make_problem, with_least_squares_derivative
-from .._core.result import Status, status_of
+from .._core.result import DIVERGED, INVALID_INPUT, RUNNING, Status
 from .._core.solver import Solver
 from .._core.structure import Joint, Structure
-from .._linalg.matrix_info import describe_fully
+from .._linalg.prepared import Prepared
 from .._linalg.projection import Kept
 from .._support.batching import run_if
 from .._support.checks import TOLERANCE, as_count, as_key, as_numbers, check_setting
@@ -24,17 +24,15 @@ from .._support.mappings import leaving_room
 from .._support.modes import in_usual_modes
 from .._support.numerics import norm
 from .._support.pytrees import is_traced, pytree
-from ..operators._algebra import Product
 from ..operators._reduced import has_own_view
-from ..operators._stored import Dense
-from ..operators._transforms import Subsample
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .criteria import choose
-from .known import parts_of_a_measurement, with_known
-from .program import Plan, over_batch, solve_one
+from .prepare import all_work_on
 from .rank import warn_if_too_few_rows
+from .reduction import parts_of_a_measurement, reduce
 from .request import Request, highest, make_request, raise_if_invalid
+from .run import Plan, over_batch, solve_one
 from .sharding import with_automatic_sharding
 
 
@@ -134,7 +132,7 @@ def select_k(
     if has_channel_weights(plain, weights):
         found = select_k(**as_groups(plain, y, weights, keep), **options)
         return as_channels(found, plain, weights, "x", "path")
-    problem, kept = with_known(plain, weights, None, keep)
+    problem, kept = reduce(plain, weights, None, keep)
     request = make_request(problem, solver)
     if noise is not None:  # each part of a complex measurement has half of its variance
         level = noise / parts_of_a_measurement(plain) ** 0.5
@@ -145,7 +143,9 @@ def select_k(
     if not 0 < holdout < 1 or held_out >= m:
         raise ValueError(f"holdout={holdout} of {m} rows leaves none. Give a share in (0, 1).")
     rule = _Rule(
-        Plan(as_count(max_iterations, "max_iterations"), cut=True, signals=0), criterion, held_out
+        Plan(as_count(max_iterations, "max_iterations"), threshold_to_k=True, signals=0),
+        criterion,
+        held_out,
     )
     with leaving_room():
         selection = with_automatic_sharding(_select_all, request)(rule, request, level, kept)
@@ -187,16 +187,15 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
     whole = request.problem
     order = jax.random.permutation(as_key(whole.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
-    if not request.solver.is_cascade:
-        signals = len(whole.y) if whole.is_batch else 1
-        fitted = dataclasses.replace(fitted, shared=request.solver.share_work(fitted, signals))
-    elif fitted.shared is None:  # a path always meets a count that a first stage cannot verify
-        fitted = dataclasses.replace(
-            fitted, shared=describe_fully(fitted.A, whole.y.dtype, whole.key)
-        )
+    # A path solves the signal for every count, so its work on A pays as a large batch's would.
+    signals = whole.k * (len(whole.y) if whole.is_batch else 1)
+    A = request.solver.precompute(fitted, signals)
+    if isinstance(A, Prepared):  # a path always meets a count that a first stage cannot verify
+        A = Prepared(A.source, all_work_on(A, whole.y.dtype, whole.key))
+    fitted = dataclasses.replace(fitted, A=A)
 
     def select(own: Request, y: Array) -> Selection:
-        problem = dataclasses.replace(whole, y=y, shared=None)
+        problem = dataclasses.replace(whole, y=y)
         path, statuses, residuals = _fit_path(rule.plan, lax.stop_gradient(own))
         if order is not None:
             held = _with_rows(problem, order[: rule.held_out])
@@ -211,11 +210,9 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
             x = problem.least_squares(support)
         valid = (statuses[-1] != Status.INVALID_INPUT) & jnp.isfinite(norm(y))
         cut_short = statuses[jnp.minimum(k + 1, problem.k)] == Status.DIVERGED
-        status = status_of(
-            valid=valid & (level is None or TOLERANCE.holds(level)),
-            settled=found & (statuses[k] == Status.CONVERGED),
-            diverged=cut_short | (found & (statuses[k] == Status.DIVERGED)),
-        )
+        status = jnp.where(cut_short, DIVERGED, jnp.where(found, statuses[k], RUNNING))
+        is_valid = valid & (level is None or TOLERANCE.holds(level))
+        status = jnp.where(is_valid, status, INVALID_INPUT).astype(jnp.int32)
         x = jnp.where(valid, x, 0)
         shared = (k, status, scores)
         if isinstance(problem.structure, Joint):
@@ -242,7 +239,6 @@ def _fit_path(plan: Plan, request: Request) -> tuple[Array, Array, Array]:
 
 
 def _with_rows(problem: Problem, rows: Array) -> Problem:
-    A, share = problem.A, len(rows) / problem.A.shape[0]
-    A = Dense(A.matrix[rows]) if isinstance(A, Dense) else Product(Subsample(rows, A.shape[0]), A)
+    A, share = problem.A.source.with_rows(rows), len(rows) / problem.A.shape[0]
     measured = None if problem.measured is None else problem.measured * share
-    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], shared=None, measured=measured)
+    return dataclasses.replace(problem, A=A, y=problem.y[..., rows], measured=measured)

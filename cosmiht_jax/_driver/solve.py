@@ -5,13 +5,12 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, make_problem
-from .._core.result import Result, with_slots
-from .._core.solver import Solver
+from .._core.result import Result, Status, with_slots
+from .._core.solver import Solver, accepts
 from .._core.structure import Joint, Structure
 from .._linalg.projection import Kept
 from .._support.checks import as_count, as_numbers
@@ -22,11 +21,11 @@ from .._support.pytrees import is_traced
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .finish import finished
-from .known import parts_of_a_measurement, with_known
 from .likelihood import solver_for_likelihood, with_likelihood
-from .program import Plan, over_batch, solve_all, solve_one
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
-from .request import Request, checked_x0, make_request, name_of, raise_if_invalid
+from .reduction import parts_of_a_measurement, reduce
+from .request import Request, checked_x0, highest, make_request, raise_if_invalid
+from .run import Plan, solve_all
 from .sharding import with_automatic_sharding
 
 _zero = jax.jit(lambda: 0)
@@ -80,7 +79,7 @@ def solve(
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
-        noise: the known deviation of a measurement of weight 1; one, or one for each signal.
+        noise: the known standard deviation of a measurement of weight 1; one, or one for each signal.
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
             k does not count them, and `NonNegative` does not bind them.
         posterior: whether to fill `result.posterior`. For the two defaults, `VAMP` and `SBL`.
@@ -109,20 +108,20 @@ def solve(
         found = solve(**options | as_groups(plain, y, weights, keep), x0=x0, noise=noise)
         return as_channels(found, plain, weights, "x", "support", "std", "probability")
     if likelihood is None:
-        problem, kept = with_known(plain, weights, noise, keep)
+        problem, kept = reduce(plain, weights, noise, keep)
     else:
         problem, kept = with_likelihood(plain, likelihood, weights, noise, keep), None
         solver = solver_for_likelihood(solver, x0)
     request = make_request(problem, solver, x0, rtol, atol)
-    if kept is not None and not request.solver.is_sparse:
-        raise ValueError(f"{name_of(request.solver)} keeps every pixel already. Drop keep.")
+    if kept is not None and not accepts(request.solver, "keep"):
+        raise ValueError(f"{type(request.solver).__name__} keeps every pixel already. Drop keep.")
     if kept is not None and request.x0 is not None:
         request = request._replace(x0=problem.for_each(_without, request.x0, kept))
     if not isinstance(posterior, bool):
         raise TypeError(f"posterior must be True or False, not {posterior!r}.")
-    if posterior and not request.solver.has_posterior:
+    if posterior and not accepts(request.solver, "posterior"):
         raise ValueError(
-            f"{name_of(request.solver)} has no posterior. Use a default, VAMP or SBL, or drop "
+            f"{type(request.solver).__name__} has no posterior. Use a default, VAMP or SBL, or drop "
             "posterior=True."
         )
     warned = likelihood is not None or warn_if_too_few_rows(request.problem)
@@ -145,14 +144,15 @@ def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
 def solve_request(plan: Plan, request: Request, *, check_rank: bool = False) -> Result:
     problem = request.problem
     plan = plan._replace(signals=len(problem.y) if problem.is_batch else 1)
-    can_branch = not (is_traced((request, _zero())) or explicit_mesh(request))
+    is_eager = not (is_traced((request, _zero())) or explicit_mesh(request))
+    first, earlier = request.solver.first_attempt(problem) if is_eager else None, None
     with leaving_room():
-        if request.solver.is_cascade and can_branch:  # each stage is then compiled on demand
-            result, sparse, easy = over_batch(partial(solve_one, plan), request)()
-        else:
-            result, sparse, easy = with_automatic_sharding(solve_all, request)(plan, request)
-    if not (can_branch and easy.is_fully_addressable and np.all(np.asarray(easy))):
-        raise_if_invalid(request, result.status)
-        if check_rank and not is_traced(result):
-            warn_if_rank_is_low(problem)
-    return with_slots(result, sparse)
+        if first is not None:
+            earlier = solve_all(plan, request._replace(solver=first))
+            if highest(earlier.result.status) == Status.CONVERGED:
+                return with_slots(*earlier)
+        result, nonzeros = with_automatic_sharding(solve_all, request)(plan, request, earlier)
+    raise_if_invalid(request, result.status)
+    if check_rank and not is_traced(result):
+        warn_if_rank_is_low(problem)
+    return with_slots(result, nonzeros)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import Array, lax
 from .._support.control import when
 from .._support.modes import in_usual_modes
 from .._support.numerics import abs2, divide, epsilon, matmul, norm
-from .columns import Columns, NormalEquations, most_steps
 from .krylov import conjugate_gradients
+from .least_squares import Columns, most_steps, solve_normal_equations
 
 _DEPENDENT = 30
 """A singular value within this many roundings of the largest is zero."""
@@ -20,10 +20,17 @@ _SUSPECT = 1e3
 """A squared pivot within this many roundings may be the ridge alone."""
 
 
+class NormalEquations(NamedTuple):
+    columns: Columns
+    scale: Array
+    """The reciprocal column norms, or an estimate of them."""
+    factor: Array | None
+
+
 def unit_equations(columns: Columns, x: Array) -> NormalEquations:
     """The columns' equations. Those of an operator share one scale, taken along x."""
     if columns.block is not None:
-        return NormalEquations.of(columns, x.dtype)
+        return NormalEquations(columns, scale := columns.scale(x.dtype), columns.factor(scale))
     frozen, c = lax.stop_gradient((columns, columns.gather(x)))
     c = jnp.where(jnp.any(c != 0), c, 1)
     scale = divide(1, norm(frozen.forward(divide(c, norm(c)))), 1)
@@ -56,7 +63,8 @@ def _invert(equations: NormalEquations, b: Array) -> Array:
     columns, scale, rounding = equations.columns, equations.scale, epsilon(b.dtype)
     y = jnp.zeros((*b.shape[:-1], columns.operator.shape[0]), b.dtype)
     b = jnp.where(scale > 0, b, 0)
-    c = divide(equations.fit(y, b=divide(b, scale)).coefficients, scale)
+    options = {"most": most_steps(len(scale)), "b": divide(b, scale)}
+    c = divide(solve_normal_equations(*equations, y, 0 * b, **options).coefficients, scale)
     if equations.factor is not None:
         suspect = ~(jnp.min(abs2(jnp.diagonal(equations.factor))) > _SUSPECT * rounding)
         return when(suspect, partial(_by_singular_values, equations, b), c)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._support.control import when, while_loop
-from .._support.numerics import divide, energy, epsilon, norm
+from .._support.numerics import abs2, divide, energy, epsilon, inner, norm, sums
 
 Map = Callable[[Array], Array]
 
@@ -49,13 +49,19 @@ def conjugate_gradients(
     def step(old: Descent) -> Descent:
         gradient = adjoint(old.residual) if adjoint else old.residual
         downhill = factor(gradient * scale) * scale
-        slope = _dot(gradient, downhill)
-        direction = downhill + divide(slope, old.slope) * old.direction
-        image, along = forward(direction), _dot(gradient, direction)
-        length = divide(along, _dot(image if adjoint else direction, image))
+        slope, overlap = sums(inner(gradient, downhill), inner(gradient, old.direction))
+        momentum = divide(slope, old.slope)
+        direction, along = downhill + momentum * old.direction, slope + momentum * overlap
+        image = forward(direction)
+        curvature, misfit, reach = sums(
+            inner(image if adjoint else direction, image),
+            abs2(old.residual),
+            abs2(divide(direction, scale)),
+        )
+        length = divide(along, curvature)
         gain = length * along
         # Along dependent columns the slope is only rounding, and the step would be huge.
-        real = along > noise * jnp.sqrt(energy(old.residual) * energy(divide(direction, scale)))
+        real = along > noise * jnp.sqrt(misfit * reach)
         useful = real & (gain > rtol**2 * old.total)
         length = jnp.where(useful | (real & (gain * 1e3 > slope * length**2)), length, 0)
         x, residual = old.x + length * direction, old.residual - length * image
@@ -109,7 +115,7 @@ class Spectrum(NamedTuple):
         def step(old: tuple[Array, Array, Array], _: None) -> tuple[Any, Any]:
             q, before, singular = old  # the diagonal entry that would make a zero pivot
             image = when(energy(q) > 0, lambda: apply(q) - before, q)
-            diagonal = _dot(q, image)
+            diagonal = jnp.sum(inner(q, image))
             image -= diagonal * q
             beside, pivot = jnp.sqrt(energy(image)), diagonal - singular
             new = jnp.where(pivot > epsilon(v.dtype) * diagonal, divide(beside**2, pivot), 0)
@@ -129,7 +135,3 @@ class Spectrum(NamedTuple):
     def log_determinant(self, shift: Array | float, factor: Array | float) -> Array:
         """Of shift + factor·B, if the weights add up to a trace."""
         return jnp.sum(self.weights * jnp.log(shift + factor * self.nodes))
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a.conj() * b).real

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._support.checks import as_key
-from .._support.indexing import put, scatter, take
+from .._support.indexing import put, scatter
 from .._support.numerics import divide, epsilon, matmul, norm, real_dtype
 from ..operators._base import Operator
 from ..operators._reduced import View
-from ..operators._stored import Dense
-from .columns import along_rows
 from .inverse import pseudo_inverse
+from .least_squares import Columns, along_rows
 
 
 class Kept(NamedTuple):
@@ -21,40 +20,42 @@ class Kept(NamedTuple):
 
     indices: Array
     """N for a spare place."""
-    alone: Array
+    coefficients_of_y: Array
     """Their coefficients where the rest of x is zero."""
     inverse: Array
     """(p, M): the map from a weighted y to those."""
-    shares: Array
+    coefficients_of_columns: Array
     """(p, N): their coefficients in a fit of each column of A."""
+    basis: Array
+    """(p, M): orthonormal rows that span them."""
     inside: Array
     overlaps: Array
-    mend: Array
-    """y and A in an orthonormal basis of their span, and the map from it to the coefficients."""
+    refinement: Array
+    """y and A in that basis, and the map from it to the coefficients."""
 
     @staticmethod
     def axes(of_weights: int | None) -> Any:
-        axes: Any = (of_weights, 0, of_weights, of_weights, 0, of_weights, of_weights)
+        axes: Any = (of_weights, 0, *[of_weights] * 3, 0, of_weights, of_weights)
         return Kept(*axes)
 
     def batch_axes(self) -> Any:
-        return Kept.axes(0 if self.shares.ndim == 3 else None)
+        return Kept.axes(0 if self.coefficients_of_columns.ndim == 3 else None)
 
     def restore(self, x: Array) -> Array:
         """Return x with its kept entries, for one signal."""
         x = self.substitute(x)
         # Where they are nearly dependent, an inverse leaves a residual far above rounding.
-        change = matmul(self.inside - matmul(x, self.overlaps.T), self.mend.T)
+        change = matmul(self.inside - matmul(x, self.overlaps.T), self.refinement.T)
         return x + scatter(lax.stop_gradient(change), self.indices, x.shape[-1])
 
     def substitute(self, x: Array) -> Array:
         others = jnp.where(self.mask, 0, x)
-        values = self.alone - matmul(others, self.shares.T)
+        values = self.coefficients_of_y - matmul(others, self.coefficients_of_columns.T)
         return others + scatter(values, self.indices, x.shape[-1])
 
     @property
     def mask(self) -> Array:
-        return put(jnp.zeros(self.shares.shape[-1], bool), self.indices, True)
+        return put(jnp.zeros(self.coefficients_of_columns.shape[-1], bool), self.indices, True)
 
 
 def project_out(
@@ -62,25 +63,29 @@ def project_out(
 ) -> tuple[View, Kept, Array]:
     """Return the view without those columns, their fit of the weighted y, and their rank."""
     (m, n), rounding = A.shape, epsilon(y.dtype)
-    if isinstance(A, Dense):
-        columns = take(A.matrix, indices, 1).T * (indices < n)[:, None]
-    else:
-        columns = lax.map(lambda j: A.matvec(put(jnp.zeros(n, y.dtype), j, 1)), indices)
+    columns = Columns.at(A, indices, indices < n).as_rows(y.dtype)
     scale = divide(1, norm(columns * root, axis=1))[:, None]
     unit = columns * root * scale
     inverse = pseudo_inverse(unit.T)
     view, rank = View(root, unit, inverse), jnp.round(jnp.sum(inverse * unit).real)
 
-    def pull(rows: Array) -> Array:
+    def adjoint(rows: Array) -> Array:
         return along_rows(A.rmatvec, root * rows)
 
     # Scaled to unit length, the rounding that is left of a column would count as a feature.
     probes = jax.random.normal(as_key(key), (8, m), real_dtype(y.dtype))
-    before, after = (norm(pull(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes)))
+    before, after = (
+        norm(adjoint(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes))
+    )
     inverse = inverse * scale
     basis = jnp.linalg.qr(lax.stop_gradient(unit.T))[0]
-    rough = matmul(y, inverse.T), inverse, pull(inverse.conj()).conj()
+    rough = matmul(y, inverse.T), inverse, adjoint(inverse.conj()).conj()
     kept = Kept(
-        indices, *rough, matmul(y, basis.conj()), pull(basis.T).conj(), matmul(inverse, basis)
+        indices,
+        *rough,
+        basis.T,
+        matmul(y, basis.conj()),
+        adjoint(basis.T).conj(),
+        matmul(inverse, basis),
     )
     return view._replace(alive=(after > 30 * rounding * before) & ~kept.mask), kept, rank

@@ -1,5 +1,6 @@
 """Hard thresholding: by bisection on a CPU, and by a sort on an accelerator."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,14 +10,11 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._support.checks import as_count, as_numbers
-from .._support.control import when, when_cheap
+from .._support.control import when_cheap
 from .._support.meshes import with_automatic_axes
 from .._support.modes import in_usual_modes
-from .._support.numerics import matmul
+from .._support.numerics import maxima, sums
 from .._support.pytrees import select
-
-_CLEARANCE = 1024
-"""In units of the last place."""
 
 
 def count(mask: Array) -> Array:
@@ -24,8 +22,7 @@ def count(mask: Array) -> Array:
     if mask.size > 2**24:
         return jnp.sum(mask, dtype=jnp.int32)
     # A CPU is twice as quick at this product as at a sum, and up to that size it is exact.
-    ones = jnp.ones(mask.size, jnp.float32)
-    return matmul(mask.ravel().astype(jnp.float32), ones).astype(jnp.int32)
+    return sums(mask)[0].astype(jnp.int32)
 
 
 def largest(scores: Array, k: ArrayLike, guess: Array | None = None) -> Array:
@@ -51,45 +48,48 @@ def _by_sorting(scores: Array, k: ArrayLike) -> Array:
 
 def _by_bisection(scores: Array, k: ArrayLike, guess: Array | None) -> Array:
     """Non-negative floats are ordered as their bit patterns are, and a CPU sorts slowly."""
-    integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(scores, integer)
+    # Without the barrier, the compiler may recompute a score with another rounding.
+    scores, n = lax.optimization_barrier(scores), len(scores)
+    as_bits = partial(lax.bitcast_convert_type, new_dtype=f"int{8 * scores.dtype.itemsize}")
+    bits, guess = as_bits(scores), jnp.zeros(n, bool) if guess is None else guess
+    # The level usually lies between the best score outside the guess and the worst inside it.
+    sizes = jnp.where(jnp.isnan(scores), jnp.inf, scores)
+    outside, inside = maxima(jnp.where(guess, 0, sizes), jnp.where(guess, -sizes, -jnp.inf))
+    ends = as_bits(jnp.abs(jnp.stack([outside, jnp.where(inside > -jnp.inf, inside, 0)])))
+    hint = jnp.minimum(*ends) - 1, jnp.maximum(*ends) + 1
+    top = jnp.where(hint[1] > 1, jnp.iinfo(bits.dtype).max, 0).astype(bits.dtype)
+    below, level = _bisect(lambda level: bits > level, k, top, hint)
 
-    # More than k scores exceed `low`, and `above` of them, at most k, exceed `high`.
-    def unsettled(bracket: tuple[Array, Array, Array]) -> Array:
-        low, high, above = bracket
-        return (above < k) & (high - low > 1)
+    def with_ties(last: Array) -> Array:
+        return (bits > level) | ((bits == level) & (jnp.arange(n, 0, -1, jnp.int32) > last))
 
-    def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, above = bracket
+    tied = (below < level) & (level > 0)
+    last = _bisect(with_ties, k, jnp.where(tied, jnp.int32(n), 0))[1]
+    return jnp.where(tied, with_ties(last), bits > level)
+
+
+def _bisect(
+    mask: Callable[[Array], Array],
+    k: ArrayLike,
+    top: Array,
+    hint: tuple[Array, Array] | None = None,
+) -> Array:
+    """Bracket the integer up to `top` at which a shrinking `mask` has at most k entries.
+
+    The ends are equal if it has exactly k there. The range in `hint` is searched first.
+    """
+
+    def halve(bracket: Array) -> Array:
+        low, high = bracket
+        if hint is not None:
+            near = jnp.maximum(low, hint[0]), jnp.minimum(high, hint[1])
+            low, high = select(near[1] - near[0] > 1, near, (low, high))
         middle = low + ((high - low) >> 1)
-        found = count(bits > middle)
-        over = found > k
-        return (
-            jnp.where(over, middle, low),
-            jnp.where(over, high, middle),
-            jnp.where(over, above, found),
-        )
+        found = count(mask(middle))
+        return jnp.where(jnp.stack([found >= k, found <= k]), middle, bracket)
 
-    top = jnp.where(count(bits > 0) > k, jnp.iinfo(integer).max, 0).astype(integer)
-    start = (jnp.zeros_like(top), top, jnp.int32(0))
-    if guess is not None:
-        # The level lies between the best score outside k guessed entries and the worst inside.
-        # It keeps clear of both, since the compiler may recompute a score with another rounding.
-        # Extremes of floats are several times as quick, but may pass over subnormal numbers.
-        sizes, tiny = lax.bitcast_convert_type(bits, scores.dtype), jnp.finfo(scores.dtype).tiny
-        low = jnp.min(jnp.where(guess & (sizes == sizes), sizes, jnp.inf))
-        high = jnp.abs(jnp.maximum(jnp.max(jnp.where(guess, 0, sizes)), tiny))
-        low, high = (lax.bitcast_convert_type(size, integer) for size in (low, high))
-        low = jnp.maximum(jnp.minimum(low, top) - _CLEARANCE - 1, 0)
-        high = jnp.minimum(high, jnp.iinfo(integer).max - _CLEARANCE) + _CLEARANCE
-        start = select(count(guess) == k, (low, high, count(bits > high)), start)
-    _, level, above = lax.while_loop(unsettled, halve, start)
-
-    def last_tied_index() -> Array:
-        return count(jnp.cumsum(bits == level) <= k - above)
-
-    cut = when((above < k) & (level > 0), last_tied_index, jnp.int32(0))
-    return (bits > level) | ((bits == level) & (jnp.arange(len(bits), dtype=jnp.int32) < cut))
+    first = jnp.stack([jnp.where(top > 0, -1, top), top])
+    return lax.while_loop(lambda bracket: bracket[1] - 1 > bracket[0], halve, first)
 
 
 def first_largest(scores: Array) -> tuple[Array, Array]:
@@ -103,10 +103,10 @@ def first_largest(scores: Array) -> tuple[Array, Array]:
     ), top
 
 
-def positions(mask: Array, width: int) -> tuple[Array, Array]:
-    """The first `width` true positions in rising order, and which of these slots are in use."""
-    used, indices = lax.top_k(mask.astype(jnp.float32), width)
-    return indices, used > 0
+def positions(scores: Array, width: int) -> tuple[Array, Array]:
+    """The places of the `width` largest scores, or of a mask's entries, and which are positive."""
+    values, indices = lax.top_k(scores.astype(jnp.float32), min(width, len(scores)))
+    return indices, values > 0
 
 
 @in_usual_modes

@@ -1,50 +1,50 @@
 """OMP from nothing, with a factor that grows by one row for each column."""
 
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loop import Loop, Progress
+from .._core.loop import Loop, Solution
 from .._core.problem import Problem
+from .._core.result import CONVERGED, RUNNING
 from .._core.structure import Groups, NonNegative
-from .._linalg.columns import Columns, along_rows
+from .._linalg.least_squares import Columns, along_rows
 from .._linalg.scaling import column_norms, lazily_stored
 from .._linalg.threshold import first_largest
 from .._support.batching import run_if
 from .._support.control import anywhere, scan_while, when_cheap
 from .._support.indexing import take
 from .._support.numerics import all_finite, divide, energy, epsilon, matmul, norm, sqrt
-from ..operators._base import Operator
+from ..operators._base import Precomputed
 from ..operators._stored import Dense
 
 _FUSED = 16
 """Rows of the Gram matrix that are summed in one pass. More take long to compile."""
 
 
-class Dictionary(NamedTuple):
-    """OMP's work on A."""
+class Dictionary(Precomputed):
+    """A with OMP's work on it."""
 
-    A: Operator
+    _leaves = ("operator", "quickest", "scale", "gram")
     scale: Array
     """The reciprocal column norms. Those of a large operator are estimates."""
-    gram: Array | None = None
+    gram: Array | None
     """With it, Aᴴr = Aᴴy − Σ xᵢGᵢ needs no product (Rubinstein, Zibulevsky and Elad)."""
 
-    @staticmethod
-    def of(problem: Problem, signals: int) -> "Dictionary":
+    def __init__(self, problem: Problem, signals: int) -> None:
+        super().__init__(problem.A)
         A, (m, n), dtype = lax.stop_gradient(problem.A), problem.A.shape, problem.y.dtype
         A, width = A if isinstance(A, Dense) else lazily_stored(A, dtype), problem.width()
-        scale, steps = divide(1, column_norms(A, dtype, problem.key)), signals * width
-        if not isinstance(A, Dense) or steps * width < n:  # each step gathers A_S
-            return Dictionary(A, scale)
-        A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
-        # G costs N products to form, and pays if reading K rows of it is quicker than a product.
-        if steps * problem.channels < 2 * n or 4 * width > m or n > 8 * m + 2048:
-            return Dictionary(A, scale)
-        unit = lax.optimization_barrier((A.matrix * scale).T)
-        return Dictionary(A, scale, matmul(unit, unit.conj().T))
+        self.scale, steps = divide(1, column_norms(A, dtype, problem.key)), signals * width
+        self.quickest, self.gram = A, None
+        if isinstance(A, Dense) and steps * width >= n:  # each step gathers A_S
+            self.quickest = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
+            # G costs N products to form, and pays if reading K of its rows is quicker than one.
+            if steps * problem.channels >= 2 * n and 4 * width <= m and n <= 8 * m + 2048:
+                unit = lax.optimization_barrier((A.matrix * self.scale).T)
+                self.gram = matmul(unit, unit.conj().T)
 
     def combine(self, indices: Array, x: Array) -> Array:
         """Return A_S x, for unit columns."""
@@ -55,7 +55,7 @@ class Dictionary(NamedTuple):
         return self._columns(indices).adjoint(r) * take(self.scale, indices)
 
     def _columns(self, indices: Array) -> Columns:
-        return Columns.at(self.A, indices, indices < len(self.scale))
+        return Columns.at(self.quickest, indices, indices < len(self.scale))
 
 
 class _Fit(NamedTuple):
@@ -78,7 +78,7 @@ class _Fit(NamedTuple):
     """Whether it met a column too near the span of the others for inner products to resolve."""
 
 
-def pursue(problem: Problem, bound: Array | None, loop: Loop) -> tuple[Progress, Array]:
+def pursue(problem: Problem, bound: Array | None, loop: Loop) -> tuple[Solution, Array]:
     """Return one signal's run, with x in slots, and whether the factor failed it."""
     (m, n), most, size = problem.A.shape, problem.width(), norm(problem.y)
     none, x, one, zero = jnp.zeros(0, jnp.int32), problem.y[..., :0], problem.real(1), jnp.int32(0)
@@ -90,17 +90,21 @@ def pursue(problem: Problem, bound: Array | None, loop: Loop) -> tuple[Progress,
     narrower = [2**i for i in range(2, most.bit_length()) if doubles and 2**i < most]
     workspace = problem.channels * max(m, n) // 2
     for width in (*narrower[-4:], most):
-        needed = loop.valid & ~fit.complete & (fit.steps < loop.limit)
-        run = partial(_fill, problem, bound, loop.limit, width, fit)
+        needed = loop.active & ~fit.complete & (fit.steps < loop.max_iterations)
+        run = partial(_fill, problem, bound, loop.max_iterations, width, fit)
         wider = _widened(problem, fit, width)
         fit = run_if(needed, run, wider, matrix=problem.A.common, workspace=workspace)
 
-    x = fit.x * take(problem.shared.scale, fit.indices) * size
+    x = fit.x * take(_dictionary(problem).scale, fit.indices) * size
     residual = jnp.where(all_finite(x), size * sqrt(fit.misfit), jnp.nan)
-    found = Progress(
-        x, fit.complete, no, fit.steps, fit.taken, residual=residual, indices=fit.indices
-    )
-    return found, fit.doubtful
+    status = jnp.where(fit.complete, CONVERGED, RUNNING).astype(jnp.int32)
+    counts: Any = None, status, fit.steps, fit.taken
+    return Solution(*counts, residual_norm=residual, nonzeros=(fit.indices, x)), fit.doubtful
+
+
+def _dictionary(problem: Problem) -> Dictionary:
+    assert isinstance(problem.A, Dictionary)
+    return problem.A
 
 
 def _widened(problem: Problem, old: _Fit, width: int, running: bool = False) -> _Fit:
@@ -115,7 +119,7 @@ def _widened(problem: Problem, old: _Fit, width: int, running: bool = False) -> 
 
 def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: _Fit) -> _Fit:
     """Take columns until the slots are full or the signal is complete."""
-    dictionary, structure = problem.shared, problem.structure
+    dictionary, structure = _dictionary(problem), problem.structure
     n, size = problem.A.shape[1], norm(problem.y)
     y, rounding, members = divide(problem.y, size), epsilon(size.dtype), structure.members(n)
 
@@ -198,7 +202,7 @@ def _less_rows(correlations: Array, gram: Array, fit: _Fit) -> Array:
 
 def _added(problem: Problem, old: _Fit, column: Array, match: Array, wanted: Array) -> _Fit:
     """Add a column whose inner product with the residual is `match`, by Gram and Schmidt."""
-    dictionary, n, width = problem.shared, problem.A.shape[1], len(old.indices)
+    dictionary, n, width = _dictionary(problem), problem.A.shape[1], len(old.indices)
     place = (
         jnp.argmax(old.indices == n) if isinstance(problem.structure, NonNegative) else old.filled
     )
@@ -208,9 +212,12 @@ def _added(problem: Problem, old: _Fit, column: Array, match: Array, wanted: Arr
     else:
         inner, length = take(dictionary.gram.ravel(), column * n + old.indices), 1
     along = matmul(old.factor.conj(), inner)
-    novelty = length - matmul(along.conj(), along).real
-    adds = wanted & (novelty > epsilon(along.dtype) ** 0.5 * length)
-    weight, here = jnp.where(adds, lax.rsqrt(novelty), 0), adds & (jnp.arange(width) == place)
+    orthogonal_norm2 = length - matmul(along.conj(), along).real
+    adds = wanted & (orthogonal_norm2 > epsilon(along.dtype) ** 0.5 * length)
+    weight, here = (
+        jnp.where(adds, lax.rsqrt(orthogonal_norm2), 0),
+        adds & (jnp.arange(width) == place),
+    )
     row, gain = (here - matmul(along, old.factor)) * weight, match * weight
     return old._replace(
         indices=jnp.where(here, column, old.indices),

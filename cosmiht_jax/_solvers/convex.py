@@ -1,6 +1,6 @@
 """The two L1 problems. Given a k, `solve` prunes their answer to it and refits."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,44 +8,50 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.loop import Progress
+from .._core.loop import Loop, Solution, Step
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
-from .._core.solver import Method
+from .._core.solver import Solver, overrides_step
 from .._core.structure import Groups, Joint
-from .._linalg.columns import Columns
 from .._linalg.inverse import pseudo_inverse, pseudo_solve, unit_equations
+from .._linalg.least_squares import Columns
 from .._linalg.scaling import column_norms, stored_if_small
 from .._linalg.spectrum import power_iterate
+from .._support.checks import TOLERANCE, setting
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import pytree
 from ..operators._stored import Dense
+from .base import StepsInUsualModes
 
 
-class _Convex(Method):
-    needs_k, can_stall = False, False  # its answer is no least-squares fit
+class _Convex(StepsInUsualModes, Solver):
+    accepted_options: ClassVar = frozenset({"no k", "keep"})
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         if isinstance(problem.structure, Groups | Joint):
             raise ValueError(
                 f"{type(self).__name__} has no meaning for {type(problem.structure).__name__}. "
                 "Use the default solver, or drop the structure."
             )
 
-    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
-        x = progress.x
-        if problem.has_k:
-            return progress._replace(x=problem.least_squares(problem.select(x)))
-        if not implicit:
-            return progress
+    def implicit_derivative(
+        self, problem: Problem, x0: Array | None, state: Any, x: Array
+    ) -> Array:
+        if overrides_step(self):
+            return super().implicit_derivative(problem, x0, state, x)
+        if problem.has_k:  # the refit has one
+            return x
         if jnp.iscomplexobj(x):
             raise ValueError(
                 "A complex L1 solution has no implicit derivative here, since its phases move. "
                 "Use gradient='unrolled', or give a k."
             )
         penalty = problem.real(getattr(self, "penalty", 0))
-        x = with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
-        return progress._replace(x=x)
+        return with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
+
+    def postprocess(self, problem: Problem, state: Any, solution: Solution, loop: Loop) -> Solution:
+        if not problem.has_k:
+            return solution
+        return solution._replace(x=problem.least_squares(problem.select(solution.x)))
 
 
 def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:
@@ -77,7 +83,7 @@ class Lasso(_Convex):
     ones. scikit-learn's `alpha` is `penalty / M`. An array gives each column its own.
     """
 
-    penalty: ArrayLike
+    penalty: ArrayLike = setting(TOLERANCE, for_each_column=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.penalty, list | tuple):  # as a pytree it would be many settings
@@ -99,9 +105,9 @@ class Lasso(_Convex):
 
         top = power_iterate(gram, jax.random.normal(key, x0.shape, x0.dtype), 40)
         mu = divide(0.95, norm(gram(top)))  # the estimate is from below
-        pull, zero = problem.gradient(x0), problem.real(0)
+        gradient, zero = problem.gradient(x0), problem.real(0)
         penalty = problem.real(self.penalty)
-        extra = jnp.maximum(jnp.max(sqrt(abs2(pull)) - penalty), 0)
+        extra = jnp.maximum(jnp.max(sqrt(abs2(gradient)) - penalty), 0)
         # A penalty below the rounding of the gradient still acts on the way down from a larger one.
         felt = jnp.max(scale) * (jnp.max(penalty) + extra) > 3 * _rounding(problem)
         resolved = felt | jnp.all(penalty == 0) | (problem.A.shape[0] >= problem.A.shape[1])
@@ -123,9 +129,9 @@ class Lasso(_Convex):
             x=x, z=z, a=next_a, beta=beta, extra_penalty=extra, violation=violation
         )
 
-    def has_settled(self, state: LassoState, step: Array, tolerance: Array) -> Array:
-        optimal = state.resolved & (state.violation <= _slack(state.x, tolerance))
-        return (step <= tolerance) & (state.extra_penalty == 0) & optimal
+    def terminate(self, problem: Problem, state: LassoState, step: Step) -> Array:
+        optimal = state.resolved & (state.violation <= _slack(step))
+        return (step.norm <= step.tolerance) & (state.extra_penalty == 0) & optimal
 
 
 def _rounding(problem: Problem) -> Array:
@@ -141,9 +147,9 @@ def _violation(problem: Problem, x: Array, gradient: Array, scale: Array, penalt
     return jnp.max(jnp.where(x != 0, divide(excess, yardstick), 0))
 
 
-def _slack(x: Array, tolerance: Array) -> Array:
+def _slack(step: Step) -> Array:
     """How nearly optimal x must be: to 1%, or less if the caller's tolerance is loose."""
-    return jnp.clip(100 * divide(tolerance, norm(x)), 0.01, 0.5)
+    return jnp.clip(100 * divide(step.tolerance, step.size), 0.01, 0.5)
 
 
 class BasisPursuitState(NamedTuple):
@@ -180,10 +186,10 @@ class BasisPursuit(_Convex):
         gap = lax.stop_gradient(norm(feasible - x) + violation)
         return state._replace(x=x, dual=state.dual + feasible - x, gap=gap)
 
-    def has_settled(self, state: BasisPursuitState, step: Array, tolerance: Array) -> Array:
+    def terminate(self, problem: Problem, state: BasisPursuitState, step: Step) -> Array:
         # The step over the level is the dual residual, however large a warm start has made x.
-        tolerance = jnp.minimum(tolerance, _slack(state.x, tolerance) * state.level)
-        return (step <= tolerance) & (state.gap <= 10 * tolerance)
+        tolerance = jnp.minimum(step.tolerance, _slack(step) * state.level)
+        return (step.norm <= tolerance) & (state.gap <= 10 * tolerance)
 
 
 def _shortest(problem: Problem, inverse: Array | None, r: Array) -> Array:

@@ -1,21 +1,22 @@
 """Algorithm 2 of the paper, line for line."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._core.problem import Problem, column_mask
-from .._core.solver import Method
-from .._linalg.columns import Columns
-from .._linalg.spectrum import power_iterate
+from .._linalg.least_squares import Columns
 from .._linalg.threshold import count
 from .._support.batching import run_if
-from .._support.checks import as_count, as_key
-from .._support.numerics import divide, norm, real_dtype
+from .._support.checks import MOMENTUM, POSITIVE, as_count, as_key, setting
+from .._support.numerics import abs2, divide, real_dtype, sqrt
 from .._support.pytrees import pytree, static
+from .base import SupportSolver
 
 
 class CoSMIHTState(NamedTuple):
@@ -29,11 +30,11 @@ class CoSMIHTState(NamedTuple):
     b0: Array
     """The start of the power method, which serves every tuning."""
     key: Array
-    """Split at each tuning. It draws the probes of ‖A_S‖_F for a large operator."""
+    """New for each tuning. It draws the probes of ‖A_S‖_F for a large operator."""
 
 
 @pytree
-class CoSMIHT(Method):
+class CoSMIHT(SupportSolver):
     """The paper's Algorithm 2, with no rescaling and no safeguard.
 
     v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). When a support first repeats, the power method
@@ -48,18 +49,17 @@ class CoSMIHT(Method):
     True
     """
 
-    mu: ArrayLike = 0.6
-    beta: ArrayLike = 0.8
+    mu: ArrayLike = setting(POSITIVE, default=0.6)
+    beta: ArrayLike = setting(MOMENTUM, default=0.8)
     power_iterations: int = static(default=10)
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         as_count(self.power_iterations, "power_iterations")
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CoSMIHTState:
         key = as_key(key)
         b0 = jax.random.normal(key, (problem.width(),), real_dtype(x0.dtype)).astype(x0.dtype)
-        mu, beta = problem.real(self.mu), problem.real(self.beta)
+        mu, beta = problem.step_size(self.mu), problem.real(self.beta)
         # An empty support has nothing to tune on, so its match counts as old.
         empty, matched = jnp.zeros(x0.shape[-1], bool), jnp.bool_(True)
         return CoSMIHTState(x0, jnp.zeros_like(x0), mu, beta, empty, matched, b0, key)
@@ -68,12 +68,14 @@ class CoSMIHT(Method):
         support = column_mask(state.x)
         matched = count(support != state.previous_support) == 0
 
+        @partial(jax.checkpoint, prevent_cse=False)  # or each step holds room for a tuning
         def retune() -> tuple[Array, Array, Array]:
             mu, beta = self.tune(problem, support, state)
-            return problem.real(mu), problem.real(beta), jax.random.split(state.key)[0]
+            return problem.real(mu), problem.real(beta), _next_key(state.key)
 
         untuned = (problem.real(state.mu), problem.real(state.beta), state.key)
         mu, beta, key = run_if(matched & ~state.was_matched, retune, untuned)
+        mu, beta = checkpoint_name((mu, beta), "tuned")  # or reverse mode tunes a third time
         v = state.v * beta - problem.gradient(state.x) * mu
         x = problem.threshold(state.x + v, near=state.x)
         return CoSMIHTState(x, v, mu, beta, support, matched, state.b0, key)
@@ -89,12 +91,24 @@ class CoSMIHT(Method):
         b0 = jnp.where(A_S.used, state.b0, 0)
         shift = A_S.squared_frobenius_norm(b0.dtype, probes).astype(real_dtype(b0.dtype))
 
-        def gram(c: Array) -> Array:
-            return A_S.adjoint(A_S.forward(c))
+        @partial(jax.checkpoint, prevent_cse=False)
+        def power_step(_: Array, pair: Array) -> Array:
+            """Algorithm 1 on A_SᴴA_S and on shift − A_SᴴA_S at once, in units of the shift."""
+            b, c = divide(A_S.adjoint(A_S.forward(pair)), shift)
+            images = jnp.stack([b, pair[1] - c])
+            return divide(images, _lengths(images)[:, None], otherwise=pair)
 
-        b = power_iterate(gram, b0, self.power_iterations)
-        c = power_iterate(lambda c: shift * c - gram(c), b0, self.power_iterations)
-        root_L, root_l = norm(A_S.forward(b)), norm(A_S.forward(c))
+        pair = lax.fori_loop(0, self.power_iterations, power_step, jnp.stack([b0, b0]))
+        root_L, root_l = divide(_lengths(A_S.forward(pair)), _lengths(pair))
         mu = divide(4, (root_L + root_l) ** 2, otherwise=state.mu)
         beta = divide((root_L - root_l) ** 2, (root_L + root_l) ** 2, otherwise=state.beta)
         return mu, beta
+
+
+def _next_key(key: Array) -> Array:
+    """Neighbouring keys give independent draws, and a split is a dozen kernels that few runs use."""
+    return jax.random.wrap_key_data(jax.random.key_data(key) + 1, impl=jax.random.key_impl(key))
+
+
+def _lengths(rows: Array) -> Array:
+    return sqrt(jnp.sum(abs2(rows), axis=1))

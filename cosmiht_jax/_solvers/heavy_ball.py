@@ -1,12 +1,14 @@
 """Heavy-ball hard thresholding, with and without a refit."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.loop import Step
 from .._core.problem import Problem
 from .._core.schedule import Schedule
+from .._support.checks import MOMENTUM, POSITIVE, setting
 from .._support.numerics import norm
 from .._support.pytrees import pytree
 from .thresholding import Scheduled
@@ -25,15 +27,15 @@ class HeavyBallState(NamedTuple):
 class HBHT(Scheduled):
     """Heavy-ball hard thresholding: x ← H_K(x + μAᴴ(y − Ax) + β(x − x⁻))."""
 
-    mu: ArrayLike | Schedule = 0.6
-    beta: ArrayLike | Schedule = 0.1
+    mu: ArrayLike | Schedule = setting(POSITIVE, default=0.6)
+    beta: ArrayLike | Schedule = setting(MOMENTUM, default=0.1)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> HeavyBallState:
         settings = self.first_settings(problem, self.mu, self.beta)
         return HeavyBallState(x0, x0, problem.real(0), *settings)
 
     def step(self, problem: Problem, state: HeavyBallState) -> HeavyBallState:
-        state = self.next_settings(state)
+        state = self.next_settings(problem, state)
         velocity = state.x - state.previous
         z = state.x - state.mu * problem.gradient(state.x) + state.beta * velocity
         x = self._sparsify(problem, z)
@@ -47,14 +49,14 @@ class HBHT(Scheduled):
 class HBHTP(HBHT):
     """Heavy-ball hard thresholding pursuit: `HBHT`'s support, then least squares on it."""
 
-    mu: ArrayLike | Schedule = 1.7
-    beta: ArrayLike | Schedule = 0.7
+    mu: ArrayLike | Schedule = setting(POSITIVE, default=1.7)
+    beta: ArrayLike | Schedule = setting(MOMENTUM, default=0.7)
 
-    takes_likelihood = False
+    accepted_options: ClassVar = frozenset({"keep", "schedule"})
 
     def _sparsify(self, problem: Problem, z: Array) -> Array:
         return problem.least_squares(problem.select(z))
 
-    def has_settled(self, state: HeavyBallState, step: Array, tolerance: Array) -> Array:
+    def terminate(self, problem: Problem, state: HeavyBallState, step: Step) -> Array:
         # A repeated support gives a zero step, but the next, without momentum, may move again.
-        return super().has_settled(state, step, tolerance) & (state.previous_step <= tolerance)
+        return super().terminate(problem, state, step) & (state.previous_step <= step.tolerance)

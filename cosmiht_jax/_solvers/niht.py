@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.problem import Problem, column_mask
-from .._core.solver import Method
 from .._support.control import repeat_while
 from .._support.numerics import divide, norm
 from .._support.pytrees import pytree
+from .base import SupportSolver
 from .thresholding import StepState
 
 _MARGIN = 0.01
@@ -17,7 +17,7 @@ _MOST_CUTS = 144
 
 
 @pytree
-class NIHT(Method):
+class NIHT(SupportSolver):
     """IHT with the exact line search on the support (Blumensath and Davies).
 
     With g = Aᴴ(y − Ax), μ = ‖g_S‖²/‖A g_S‖². If the support then changes, μ is divided by 1.98

@@ -1,22 +1,25 @@
 """Orthogonal matching pursuit."""
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.loop import Loop, Progress
+from .._core.loop import Loop, Solution, Step, iterate
 from .._core.problem import Problem, column_mask
-from .._core.solver import Method, is_built_in
+from .._core.solver import first_state, overrides_step
 from .._linalg.scaling import column_norms
 from .._linalg.threshold import count, positions
 from .._support.batching import run_if
-from .._support.indexing import scatter
-from .._support.numerics import divide, epsilon, norm
+from .._support.checks import TOLERANCE, setting
+from .._support.indexing import scatter, take_or_zero
+from .._support.numerics import divide, epsilon, norm, with_derivative_of
 from .._support.pytrees import pytree
+from ..operators._base import Operator
 from ..operators._stored import Dense
+from .base import SupportSolver
 from .batch_omp import Dictionary, pursue
 
 _WIDEST = 2048
@@ -30,7 +33,7 @@ class OMPState(NamedTuple):
 
 
 @pytree
-class OMP(Method):
+class OMP(SupportSolver):
     """Orthogonal matching pursuit: add the unit column most like the residual, and refit.
 
     It adds one column an iteration, to the support of `x0` if there is one, and ends with k
@@ -42,9 +45,7 @@ class OMP(Method):
     [True, True, False]
     """
 
-    max_residual: ArrayLike | None = None
-
-    can_stall = False  # each iterate is a least-squares fit
+    max_residual: ArrayLike | None = setting(TOLERANCE, default=None)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> OMPState:
         scale = divide(1, column_norms(lax.stop_gradient(problem.A), x0.dtype, key))
@@ -65,42 +66,50 @@ class OMP(Method):
         useful = jnp.abs(match) > 4 * epsilon(match.dtype) * norm(problem.y)
         match = jnp.where(useful & ~support, match, 0)
         scores = structure.scores(match)
-        best = structure.spread((jnp.arange(len(scores)) == jnp.argmax(scores)) & (scores > 0))
+        best = structure.broadcast_to_columns(
+            (jnp.arange(len(scores)) == jnp.argmax(scores)) & (scores > 0)
+        )
         x = problem.least_squares(support | (best & has_room(state.x)))
         return OMPState(x, state.scale, ~has_room(x) | jnp.all(column_mask(x) == support))
 
-    def has_settled(self, state: OMPState, step: Array, tolerance: Array) -> Array:
-        return state.complete & (tolerance >= 0)
+    def terminate(self, problem: Problem, state: OMPState, step: Step) -> Array:
+        return state.complete & (step.tolerance >= 0)
 
-    def share_work(self, problem: Problem, signals: int) -> Dictionary | None:
+    def postprocess(self, problem: Problem, state: Any, solution: Solution, loop: Loop) -> Solution:
+        return solution  # each iterate is a least-squares fit, so it cannot stall
+
+    def precompute(self, problem: Problem, signals: int) -> Operator:
+        problem = replace(problem, A=problem.A.source)
         fits = isinstance(problem.A.common, Dense) or problem.width() <= _WIDEST
-        return Dictionary.of(problem, signals) if fits and is_built_in(self) else None
+        return Dictionary(problem, signals) if fits and not overrides_step(self) else problem.A
 
-    def workspace_size(self, problem: Problem) -> int:
-        return 0  # it grows from round to round, so each round gives its own
-
-    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        if not isinstance(problem.shared, Dictionary) or x0 is not None or loop.watches:
-            run = partial(super().run_loop, problem, x0, key, loop)
-            size = super().workspace_size(problem)
-            return run_if(True, run, matrix=problem.A.common, workspace=size)
-        solver, problem = lax.stop_gradient((self, problem))
+    def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
+        """From nothing, and with no iterate to show, it grows a factor and does not refit."""
+        dictionary, problem = problem.A, replace(problem, A=problem.A.source)
+        watched = loop.history or loop.has_tolerance
+        if not isinstance(dictionary, Dictionary) or x0 is not None or watched:
+            return super().solve_signal(problem, x0, loop)
+        solver, frozen = lax.stop_gradient((self, problem))
         bound = None if solver.max_residual is None else problem.real(solver.max_residual)
-        found, doubtful = pursue(problem, bound, loop)
+        found, doubtful = pursue(replace(frozen, A=lax.stop_gradient(dictionary)), bound, loop)
 
-        def by_refits() -> Progress:
-            progress = Method.run_loop(solver, problem, None, key, loop)
-            indices, used = positions(column_mask(progress.x), problem.width())
-            return progress._replace(
-                x=jnp.where(used, progress.x[..., indices], 0),
-                residual=norm(problem.residual(progress.x)),
-                indices=jnp.where(used, indices, problem.A.shape[1]),
-            )
+        def by_refits() -> Solution:
+            solution = iterate(solver, frozen, first_state(solver, frozen, None), loop)[1]
+            indices, used = positions(column_mask(solution.x), problem.width())
+            values = jnp.where(used, solution.x[..., indices], 0)
+            nonzeros = jnp.where(used, indices, problem.A.shape[1]), values
+            residual_norm = norm(frozen.residual(solution.x))
+            return solution._replace(x=None, residual_norm=residual_norm, nonzeros=nonzeros)
 
-        return run_if(doubtful, by_refits, found)
-
-    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
-        if progress.indices is None:
-            return super().conclude(problem, progress, implicit)
-        x = scatter(progress.x, progress.indices, problem.A.shape[1])
-        return super().conclude(problem, progress._replace(x=x), True)
+        found = run_if(doubtful, by_refits, found)
+        assert found.nonzeros is not None and found.residual_norm is not None
+        indices, values = found.nonzeros
+        x = self.implicit_derivative(
+            problem, None, None, scatter(values, indices, problem.A.shape[1])
+        )
+        residual_norm = norm(problem.residual(x), axis=-1)
+        if not residual_norm.ndim:
+            residual_norm = with_derivative_of(residual_norm, found.residual_norm)
+        values = with_derivative_of(take_or_zero(x, indices), values)
+        nonzeros = jnp.broadcast_to(indices, values.shape), values
+        return found._replace(x=x, residual_norm=residual_norm, nonzeros=nonzeros)

@@ -1,16 +1,18 @@
 """Pursuits: choose a support, then solve least squares on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._core.loop import Progress
+from .._core.loop import Loop, Solution
 from .._core.problem import Problem, column_mask
-from .._core.solver import Method
+from .._core.result import CONVERGED
+from .._support.checks import POSITIVE, setting
 from .._support.numerics import norm
 from .._support.pytrees import pytree
+from .base import SupportSolver
 from .thresholding import StepState
 
 
@@ -19,13 +21,13 @@ class PursuitState(NamedTuple):
 
 
 @pytree
-class HTP(Method):
+class HTP(SupportSolver):
     """Hard thresholding pursuit (Foucart): least squares on the support of H_K(x + μAᴴ(y − Ax))."""
 
-    mu: ArrayLike = 1.0
+    mu: ArrayLike = setting(POSITIVE, default=1.0)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
-        return StepState(x0, problem.real(self.mu))
+        return StepState(x0, problem.step_size(self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
         support = problem.select(state.x - state.mu * problem.gradient(state.x))
@@ -39,7 +41,7 @@ def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
 
 
 @pytree
-class CoSaMP(Method):
+class CoSaMP(SupportSolver):
     """Compressive sampling matching pursuit (Needell and Tropp): add 2k, fit, keep k.
 
     Its fixed point is a pruned fit, so `solve` refits on the support once it has converged.
@@ -51,14 +53,14 @@ class CoSaMP(Method):
     def step(self, problem: Problem, state: PursuitState) -> PursuitState:
         return PursuitState(problem.threshold(_widened_fit(problem, state.x, 2)))
 
-    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
-        x = super().conclude(problem, progress, implicit).x
-        refit = problem.least_squares(column_mask(x))
-        return progress._replace(x=jnp.where(progress.settled, refit, x))
+    def postprocess(self, problem: Problem, state: Any, solution: Solution, loop: Loop) -> Solution:
+        refit = problem.least_squares(column_mask(solution.x))
+        x = jnp.where(solution.status == CONVERGED, refit, solution.x)
+        return super().postprocess(problem, state, solution._replace(x=x), loop)
 
 
 @pytree
-class SubspacePursuit(Method):
+class SubspacePursuit(SupportSolver):
     """Subspace pursuit (Dai and Milenkovic): add k, fit, keep k, refit, while the fit improves."""
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PursuitState:

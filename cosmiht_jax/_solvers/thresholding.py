@@ -1,17 +1,18 @@
 """Hard thresholding with a fixed step: the paper's three baselines."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.loop import Step
 from .._core.problem import Problem
 from .._core.schedule import Schedule
-from .._core.solver import Method
-from .._support.numerics import divide
+from .._support.checks import MOMENTUM, POSITIVE, setting
 from .._support.pytrees import pytree
+from .base import SupportSolver
 
 
 class MomentumState(NamedTuple):
@@ -28,10 +29,10 @@ class StepState(NamedTuple):
     steps: Array | None = None
 
 
-class Scheduled(Method):
+class Scheduled(SupportSolver):
     """A solver whose μ and β may be a `Schedule`. Only then does its state count the steps."""
 
-    takes_schedules = takes_likelihood = True
+    accepted_options: ClassVar = frozenset({"keep", "likelihood", "schedule"})
 
     def _schedules(self) -> dict[str, Schedule]:
         settings = {name: getattr(self, name, None) for name in ("mu", "beta")}
@@ -39,35 +40,34 @@ class Scheduled(Method):
 
     def first_settings(self, problem: Problem, *settings: Any) -> tuple[Any, ...]:
         """Return the state's fields for the settings, and then its count of steps."""
-        values = (problem.real(s.at(0) if isinstance(s, Schedule) else s) for s in settings)
-        return (*values, jnp.int32(0) if self._schedules() else None)
+        mu, *beta = (problem.real(s.at(0) if isinstance(s, Schedule) else s) for s in settings)
+        return (problem.step_size(mu), *beta, jnp.int32(0) if self._schedules() else None)
 
-    def next_settings(self, state: Any) -> Any:
+    def next_settings(self, problem: Problem, state: Any) -> Any:
         """Return the state with the μ and β of the coming step."""
         if not (schedules := self._schedules()):
             return state
-        values = {
-            name: s.at(state.steps).astype(state.x.real.dtype) for name, s in schedules.items()
-        }
+        convert = {"mu": problem.step_size, "beta": problem.real}
+        values = {name: convert[name](s.at(state.steps)) for name, s in schedules.items()}
         return state._replace(**values, steps=state.steps + 1)
 
-    def has_settled(self, state: Any, step: Array, tolerance: Array) -> Array:
+    def terminate(self, problem: Problem, state: Any, step: Step) -> Array:
         # A step may be short only because its μ is.
         used = (state.steps >= len(schedule.values) for schedule in self._schedules().values())
-        return reduce(jnp.logical_and, used, step <= tolerance)
+        return reduce(jnp.logical_and, used, step.norm <= step.tolerance)
 
 
 @pytree
 class IHT(Scheduled):
     """Iterative hard thresholding (Blumensath and Davies): x ← H_K(x + μAᴴ(y − Ax))."""
 
-    mu: ArrayLike | Schedule = 0.6
+    mu: ArrayLike | Schedule = setting(POSITIVE, default=0.6)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> StepState:
         return StepState(x0, *self.first_settings(problem, self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
-        state = self.next_settings(state)
+        state = self.next_settings(problem, state)
         z = state.x - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(z, near=state.x))
 
@@ -76,15 +76,15 @@ class IHT(Scheduled):
 class MIHT(Scheduled):
     """Momentum IHT (Jin and Xie): v ← βv + μAᴴ(y − Ax), then x ← H_K(x + v). v stays dense."""
 
-    mu: ArrayLike | Schedule = 0.6
-    beta: ArrayLike | Schedule = 0.8
+    mu: ArrayLike | Schedule = setting(POSITIVE, default=0.6)
+    beta: ArrayLike | Schedule = setting(MOMENTUM, default=0.8)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> MomentumState:
         settings = self.first_settings(problem, self.mu, self.beta)
         return MomentumState(x0, jnp.zeros_like(x0), *settings)
 
     def step(self, problem: Problem, state: MomentumState) -> MomentumState:
-        state = self.next_settings(state)
+        state = self.next_settings(problem, state)
         v = state.beta * state.v - state.mu * problem.gradient(state.x)
         return state._replace(x=problem.threshold(state.x + v, near=state.x), v=v)
 
@@ -98,21 +98,19 @@ class FLIHTState(NamedTuple):
 
 
 @pytree
-class FLIHT(Method):
+class FLIHT(SupportSolver):
     """Fast Lipschitz IHT (Cevher): x⁺ = H_K(z + μAᴴ(y − Az)), z⁺ = x⁺ + τ(x⁺ − x).
 
     The paper does not define τ, so it is FISTA's; the history reports it as `beta`.
     `mu=None` is the paper's 5/(1 + √(6K/M) + √2)².
     """
 
-    mu: ArrayLike | None = None
+    mu: ArrayLike | None = setting(POSITIVE, default=None)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> FLIHTState:
         columns = problem.real(problem.budget) * (problem.width() / problem.k)
         published = 5 / (1 + (6 * columns / problem.A.shape[0]) ** 0.5 + 2**0.5) ** 2
-        if problem.weight is not None:  # as a given μ is
-            published = divide(published, lax.stop_gradient(problem.weight), published)
-        mu = problem.real(published if self.mu is None else self.mu)
+        mu = problem.step_size(published if self.mu is None else self.mu)
         return FLIHTState(x0, x0, problem.real(1), mu, problem.real(0))
 
     def step(self, problem: Problem, state: FLIHTState) -> FLIHTState:

@@ -78,26 +78,21 @@ def _gathered(
 ) -> list[Array]:
     """Each chunk gathers the next members that need the work."""
     size = len(needed)
-    count = -(-size // chunk)
-    chunk = -(-size // count)
-    # With `jnp.nonzero` here, newer JAX rewrites the whole program, an accelerator's too.
-    places = jnp.where(needed, jnp.cumsum(needed) - 1, (count + 1) * chunk)
-    queue = put(jnp.full((count + 1) * chunk, size), places, jnp.arange(size)).reshape(-1, chunk)
+    chunk = -(-size // -(-size // chunk))
+    queue = lax.sort(jnp.where(needed, jnp.arange(size, dtype=jnp.int32), size), is_stable=False)
 
     def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        index, results = carry
-        members = take(queue, index)
-        # Spare places repeat a member that needs the work, and their results are dropped.
-        sources = jnp.where(members < size, members, members[0])
-        members, sources = (members[0], members[0]) if chunk == 1 else (members, sources)
-        own = [
-            a if axis is None else take(a, sources) for a, axis in zip(inputs, axes, strict=True)
-        ]
+        done, results = carry
+        members = lax.dynamic_slice_in_dim(queue, done, chunk, allow_negative_indices=False)
+        # Spare places repeat a member.
+        members = members[0] if chunk == 1 else jnp.where(members < size, members, members[0])
+        own = [a if ax is None else take(a, members) for a, ax in zip(inputs, axes, strict=True)]
         found = run(own) if chunk == 1 else jax.vmap(run, (axes,), axis_size=chunk)(own)
-        return index + 1, [put(old, members, new) for old, new in zip(results, found, strict=True)]
+        results = [put(old, members, new) for old, new in zip(results, found, strict=True)]
+        return done + chunk, results
 
     def goes_on(carry: tuple[Array, list[Array]]) -> Array:
-        return anywhere(take(queue[:, 0], carry[0]) < size)
+        return anywhere((carry[0] < size) & (take(queue, carry[0]) < size))
 
     return lax.while_loop(goes_on, advance, (jnp.int32(0), results))[1]
 

@@ -1,5 +1,6 @@
 """Checks on single arguments, shared by every entry point."""
 
+import dataclasses
 import importlib
 import operator
 from collections import deque
@@ -138,7 +139,13 @@ class Range(NamedTuple):
         return f"{'[' if self.closed else '('}{self.low:g}, {self.high:g})"
 
 
-TOLERANCE = Range(closed=True)
+POSITIVE, TOLERANCE, MOMENTUM = Range(), Range(closed=True), Range(high=1.0, closed=True)
+
+
+def setting(allowed: Range, for_each_column: bool = False, **options: Any) -> Any:
+    """A solver's field, whose range `solve` checks."""
+    metadata = {"range": allowed, "for_each_column": for_each_column}
+    return dataclasses.field(metadata=metadata, **options)
 
 
 def check_setting(name: str, value: Any, allowed: Range, for_each_column: bool = False) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from .packing import packer
 from .pytrees import is_traced, select
 
 T = TypeVar("T")
@@ -67,15 +68,17 @@ def when_cheap(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def while_loop(active: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, which an accelerator tests only once in a few steps."""
-    advance = jax.jit(advance)
+    pack, unpack = packer(first)
+    goes_on, step = lambda c: active(unpack(c)), jax.jit(lambda c: pack(advance(unpack(c))))
 
-    def stride(carry: T) -> T:
-        return lax.fori_loop(0, _STRIDE, lambda _, c: select(active(c), advance(c), c), carry)
+    def stride(carry: Any) -> Any:
+        return lax.fori_loop(0, _STRIDE, lambda _, c: select(goes_on(c), step(c), c), carry)
 
-    return lax.platform_dependent(
-        cpu=lambda: lax.while_loop(active, advance, first),
-        default=lambda: lax.while_loop(lambda carry: anywhere(active(carry)), stride, first),
+    last = lax.platform_dependent(
+        cpu=lambda: lax.while_loop(goes_on, step, pack(first)),
+        default=lambda: lax.while_loop(lambda c: anywhere(goes_on(c)), stride, pack(first)),
     )
+    return unpack(last)
 
 
 def scan_while(
@@ -85,6 +88,7 @@ def scan_while(
     most: int,
     *,
     keeps_products: bool = True,
+    in_blocks: bool = True,
     cpu_stride: int = 1,
 ) -> tuple[T, Any]:
     """A scan of `most` steps or a few more, which are skipped once no member of a batch is going.
@@ -93,12 +97,13 @@ def scan_while(
     going as it is. The steps are in about √most blocks, so a finished run skips few, and reverse
     mode keeps one carry for each block.
     """
-    first, with_keys = _raw_keys(first)
+    pack, unpack = packer(first)
+    first = pack(first)
 
     @jax.jit  # traced and batched once, however often the loops around it ask
     def step(going: Array, carry: T) -> tuple[tuple[Array, T], Any]:
-        (going, carry), row = advance(going, with_keys(carry))
-        return (going, _raw_keys(carry)[0]), row
+        (going, carry), row = advance(going, unpack(carry))
+        return (going, pack(carry)), row
 
     row = jax.eval_shape(step, going, first)[1]
     policy = _is_worth_keeping if keeps_products else None
@@ -132,27 +137,14 @@ def scan_while(
             both, row = step(given_anywhere(going), carry)
             return both, jax.tree.map(lambda leaf: leaf[None], row)
 
-        length = strides if most <= _SHORT else math.isqrt(strides - 1) + 1
+        length = strides if most <= _SHORT or not in_blocks else math.isqrt(strides - 1) + 1
         scan = repeated(steps, length, stride, policy)
         if length < strides:
             scan = repeated(scan, -(-strides // length), length * stride, None)
         (_, last), rows = scan(going, first)
-        return with_keys(last), jax.tree.map(lambda leaf: leaf[:most], rows)
+        return unpack(last), jax.tree.map(lambda leaf: leaf[:most], rows)
 
     return lax.platform_dependent(cpu=partial(run, cpu_stride), default=partial(run, _STRIDE))
-
-
-def _raw_keys(tree: T) -> tuple[T, Callable[[T], T]]:
-    """Reverse mode in JAX 0.7 fails on a `cond` that stores a typed key, so a loop carries bits."""
-
-    def is_key(leaf: Any) -> bool:
-        return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-
-    def wrap(old: Any, new: Any) -> Any:
-        return jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if is_key(old) else new
-
-    raw = jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
-    return raw, partial(jax.tree.map, wrap, tree)
 
 
 def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first: T, most: int) -> T:
@@ -166,8 +158,8 @@ def repeat_while(active: Callable[[T], Array], advance: Callable[[T], T], first:
 
 
 def _is_worth_keeping(primitive: Any, *_: Any, **__: Any) -> bool:
-    """Products and named masks are kept for reverse mode. The rest is cheaper to compute again."""
-    return primitive.name in ("dot_general", "fft", "name", "custom_vmap_call")
+    """Reverse mode keeps what is named, such as products with A. The rest it computes again."""
+    return primitive.name in ("name", "custom_vmap_call")
 
 
 def constant_unless(condition: Array, tree: T) -> T:

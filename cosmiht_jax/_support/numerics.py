@@ -1,7 +1,7 @@
 """Arithmetic that stays finite, in value and in derivative, at zero and at extreme scales."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +44,10 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
+def single_precision(dtype: DTypeLike) -> np.dtype:
+    return np.dtype("complex64" if jnp.issubdtype(dtype, jnp.complexfloating) else "float32")
+
+
 def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
@@ -54,6 +58,34 @@ def abs2(z: Array) -> Array:
 
 def energy(z: Array) -> Array:
     return jnp.sum(abs2(z))
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each real or boolean array. As one product they compile to two kernels in all."""
+    rows = _as_rows(terms, jnp.result_type(*terms, jnp.float32), 0)
+    return tuple(matmul(rows, jnp.ones(rows.shape[1], rows.dtype)))
+
+
+def maxima(*terms: Array) -> tuple[Array, ...]:
+    """The largest entry of each real array, by one reduction."""
+    return tuple(jnp.max(_as_rows(terms, jnp.result_type(*terms), -np.inf), axis=1))
+
+
+def _as_rows(terms: tuple[Array, ...], dtype: DTypeLike, filler: float) -> Array:
+    size = max(term.size for term in terms)
+    rows = [term.ravel().astype(dtype) for term in terms]
+    return jnp.stack([jnp.pad(row, (0, size - len(row)), constant_values=filler) for row in rows])
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The terms of the real inner product, for `sums`."""
+    return (a.conj() * b).real
+
+
+def reciprocal_scale(size: Array) -> Array:
+    """A factor that brings numbers of this size near 1, and is itself a normal number."""
+    tiny = float(jnp.finfo(size.dtype).tiny)
+    return 1 / jnp.clip(lax.stop_gradient(size), tiny, 0.25 / tiny)
 
 
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0) -> Array:
@@ -88,11 +120,8 @@ def sqrt(value: Array) -> Array:
 
 def norm(z: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, without overflow or underflow in the squares."""
-    peak = lax.stop_gradient(jnp.max(jnp.abs(z), axis=axis, keepdims=True))
-    # A compiler may divide by multiplying with the reciprocal, which has to be a normal number.
-    tiny = float(jnp.finfo(z.dtype).tiny)
-    peak = jnp.clip(peak, tiny, 0.25 / tiny)
-    return jnp.squeeze(peak, axis) * sqrt(jnp.sum(abs2(z * (1 / peak)), axis=axis))
+    scale = reciprocal_scale(jnp.max(jnp.abs(lax.stop_gradient(z)), axis=axis, keepdims=True))
+    return sqrt(jnp.sum(abs2(z * scale), axis=axis)) / jnp.squeeze(scale, axis)
 
 
 @jax.custom_jvp
@@ -105,8 +134,8 @@ with_derivative_of.defjvps(lambda change, *_: change, None)
 
 
 def all_finite(tree: object) -> Array:
-    checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
-    return jnp.all(jnp.array(checks, dtype=bool))
+    checks = (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree))
+    return reduce(jnp.logical_and, checks, jnp.bool_(True))
 
 
 def promoted(*arrays: Array) -> list[Array]:

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from .. import AdaptiveCoSMIHT, Solver
 from .._core.problem import make_problem
-from .._driver.request import checked_method
+from .._driver.request import make_request
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
 from ._ensemble import Ensemble, fingerprint
@@ -195,10 +195,10 @@ def _rows(
 
 
 def _check(solver: Any, m: int, n: int, k: int) -> None:
-    method = checked_method(solver)
-    jax.eval_shape(
-        lambda: method.check_problem(make_problem(jnp.zeros((m, n)), jnp.zeros(m), k, None))
-    )
+    def check() -> None:
+        make_request(make_problem(jnp.zeros((m, n)), jnp.zeros(m), k, None), solver)
+
+    jax.eval_shape(check)
 
 
 def _by_name(solvers: Any) -> dict[str, Solver | None]:

@@ -1,6 +1,5 @@
 """The unrolled solver: its parameters, and one layer."""
 
-import dataclasses
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.loop import Loop, Progress
-from .._core.problem import Prepared, Problem
-from .._core.solver import Method
-from .._linalg.columns import along_rows
-from .._solvers.denoiser import bernoulli_gaussian_denoiser, signal_variance
+from .._core.loop import Loop, Solution, Step
+from .._core.problem import Problem
+from .._linalg.least_squares import along_rows
+from .._solvers.base import SupportSolver
+from .._solvers.priors.bernoulli_gaussian import bernoulli_gaussian_denoiser, signal_variance
 from .._support.checks import Range, as_count, check_setting
 from .._support.modes import in_usual_modes
 from .._support.numerics import abs2, divide, matmul, norm, real_dtype
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
-from ..operators._base import Operator
+from ..operators._base import Operator, Precomputed
 from ..operators._stored import Dense, as_operator
 
 _MOST_ENTRIES = 2**26
@@ -66,7 +65,7 @@ class LearnedState(NamedTuple):
 
 
 @pytree
-class LearnedSolver(Method):
+class LearnedSolver(SupportSolver):
     """A fixed number of layers, for matrices of one `shape`. Its leaves are its parameters.
 
     A layer takes a preconditioned gradient g at its guess u, sets v ← βv + μg and z = u + v,
@@ -77,8 +76,6 @@ class LearnedSolver(Method):
     parameters: Layer
     shape: tuple[int, int] = static()
 
-    can_stall = False  # it ends after its layers
-
     @property
     def layers(self) -> int:
         return jnp.shape(self.parameters.mu)[-1]
@@ -88,7 +85,6 @@ class LearnedSolver(Method):
         return f"LearnedSolver({layers[0]} layers, for {self.shape[0]}×{self.shape[1]})"
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         shape = (problem.A.inner if isinstance(problem.A, RealParts) else problem.A).shape
         if shape != self.shape:
             raise ValueError(
@@ -96,21 +92,25 @@ class LearnedSolver(Method):
                 "Call cj.learn.fit with this A."
             )
 
-    def run_loop(self, problem: Problem, x0: Array | None, key: Array, loop: Loop) -> Progress:
-        return super().run_loop(problem, x0, key, replace(loop, limit=min(loop.limit, self.layers)))
+    def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
+        loop = replace(loop, max_iterations=min(loop.max_iterations, self.layers))
+        return super().solve_signal(problem, x0, loop)
 
-    def has_settled(self, state: LearnedState, step: Array, tolerance: Array) -> Array:
+    def terminate(self, problem: Problem, state: LearnedState, step: Step) -> Array:
         return state.layer >= self.layers
 
-    def share_work(self, problem: Problem, signals: int) -> Any:
-        return with_weights(self, problem, rotate(problem.A, problem.y.dtype)).shared
+    def postprocess(self, problem: Problem, state: Any, solution: Solution, loop: Loop) -> Solution:
+        return solution  # it ends after its layers, so it cannot stall
+
+    def precompute(self, problem: Problem, signals: int) -> "Preconditioned":
+        return Preconditioned(self, problem.A.source, rotate(problem.A.source, problem.y.dtype))
 
     def init(self, problem: Problem, x0: Array, key: Array) -> LearnedState:
-        own = not isinstance(problem.shared, _Weights)
-        problem = replace(problem, shared=self.share_work(problem, 1)) if own else problem
-        weights: _Weights = problem.shared
+        own = not isinstance(problem.A, Preconditioned)
+        A = problem.A if isinstance(problem.A, Preconditioned) else self.precompute(problem, 1)
+        weights = A.weights
         guess = divide(divide(x0, weights.scale), _size(problem))
-        first, leverage = _gradient(problem, jnp.zeros_like(guess), 0)
+        first, leverage = _gradient(problem, weights, jnp.zeros_like(guess), 0)
         total = jnp.sum(abs2(first) * leverage)
         zero = jnp.zeros((), real_dtype(x0.dtype))
         signal = signal_variance(problem, jnp.where(total > 0, total, 1))
@@ -118,11 +118,11 @@ class LearnedSolver(Method):
         return LearnedState(x0, guess, v, zero, zero, jnp.int32(0), signal, kept)
 
     def step(self, problem: Problem, state: LearnedState) -> LearnedState:
-        problem = replace(problem, shared=state.weights or problem.shared)
+        weights = problem.A.weights if isinstance(problem.A, Preconditioned) else state.weights
         layer = Layer(
             *(values[state.layer].astype(state.signal.dtype) for values in self.parameters)
         )
-        g, leverage = _gradient(problem, state.guess, state.layer)
+        g, leverage = _gradient(problem, weights, state.guess, state.layer)
         v = layer.beta * state.v + layer.mu * g
         z = state.guess + v
         noise = jnp.mean(abs2(g) * leverage) * divide(1 - 0.99 * leverage, leverage, 1)
@@ -130,9 +130,9 @@ class LearnedSolver(Method):
         noise *= jnp.exp(layer.log_noise)
         denoised = bernoulli_gaussian_denoiser(problem, z, noise, signal, layer.bias)
         x = problem.threshold(denoised.x)
-        slope = jnp.minimum(denoised.divergence / z.shape[-1], 0.6)
+        slope = jnp.minimum(jnp.mean(denoised.slopes), 0.6)
         guess = x + layer.echo * slope / (1 - slope) * (x - z)
-        x = x * problem.shared.scale * _size(problem)
+        x = x * weights.scale * _size(problem)
         return state._replace(
             x=x, guess=guess, v=v, mu=layer.mu, beta=layer.beta, layer=state.layer + 1
         )
@@ -146,16 +146,20 @@ class _Weights(NamedTuple):
     leverages: Array
 
 
-def with_weights(solver: LearnedSolver, problem: Problem, rotated: Rotated) -> Problem:
-    """The problem, with the leverages wᵢᴴaᵢ of every layer, which all signals share."""
-    rows = rotated.rows
-    ridges = jnp.exp(solver.parameters.log_ridge).astype(rotated.scale.dtype) + 1e-7
+class Preconditioned(Precomputed):
+    """A with the leverages wᵢᴴaᵢ of every layer, which all signals share."""
 
-    def leverage(ridge: Array) -> Array:
-        return jnp.sum(rows.conj() * _precondition(rows, ridge, rows), axis=0).real
+    _leaves = ("operator", "weights")
 
-    weights = _Weights(*rotated, ridges, lax.map(jax.checkpoint(leverage), ridges))
-    return dataclasses.replace(problem, shared=weights)
+    def __init__(self, solver: LearnedSolver, A: Operator, rotated: Rotated) -> None:
+        super().__init__(A)
+        rows = rotated.rows
+        ridges = jnp.exp(solver.parameters.log_ridge).astype(rotated.scale.dtype) + 1e-7
+
+        def leverage(ridge: Array) -> Array:
+            return jnp.sum(rows.conj() * _precondition(rows, ridge, rows), axis=0).real
+
+        self.weights = _Weights(*rotated, ridges, lax.map(jax.checkpoint(leverage), ridges))
 
 
 def _size(problem: Problem) -> Array:
@@ -163,9 +167,10 @@ def _size(problem: Problem) -> Array:
     return lax.stop_gradient(norm(problem.y))
 
 
-def _gradient(problem: Problem, guess: Array, layer: Array | int) -> tuple[Array, Array]:
+def _gradient(
+    problem: Problem, weights: _Weights, guess: Array, layer: Array | int
+) -> tuple[Array, Array]:
     """Aᴴ(AAᴴ + λI)⁻¹(y − Au), with each entry divided by its leverage; and the leverages."""
-    weights: _Weights = problem.shared
     rows, leverage = Dense(weights.rows), weights.leverages[layer]
     # This product does not change from layer to layer, so the compiler does it once.
     target = along_rows(Dense(weights.basis).matvec, divide(problem.y, _size(problem)))
@@ -199,7 +204,7 @@ def rotate(A: Operator, dtype: Any) -> Rotated:
 
 
 def as_matrix(A: Any) -> Operator:
-    operator = A.operator if isinstance(A, Prepared) else as_operator(A)
+    operator = as_operator(A).source
     m, n = operator.shape
     if m * max(m, n) > _MOST_ENTRIES:
         raise ValueError(

@@ -22,7 +22,7 @@ from .._support.checks import as_count, as_key, as_numbers
 from .._support.meshes import with_automatic_axes
 from .._support.modes import in_usual_modes
 from .._support.numerics import all_finite, divide, epsilon, norm
-from ._solver import LearnedSolver, Rotated, as_matrix, init, rotate, with_weights
+from ._solver import LearnedSolver, Preconditioned, Rotated, as_matrix, init, rotate
 
 
 @in_usual_modes
@@ -50,7 +50,7 @@ def _loss_on_any_mesh(*arguments: Any) -> Array:
 
 @jax.jit
 def _loss(solver: LearnedSolver, problem: Problem, rotated: Rotated, x: Array) -> Array:
-    problem = with_weights(solver, problem, rotated)
+    problem = dataclasses.replace(problem, A=Preconditioned(solver, problem.A.source, rotated))
 
     def unroll(y: Array) -> Array:
         own = dataclasses.replace(problem, y=y)
@@ -142,8 +142,8 @@ def _update(
     key: Array,
 ) -> tuple[Any, Any, Array, Array]:
     y = problem.forward(x)
-    spread = norm(y - jnp.mean(y, axis=1, keepdims=True), axis=1) / y.shape[1] ** 0.5
-    y += noise * spread[:, None] * jax.random.normal(key, y.shape, y.dtype)
+    std = norm(y - jnp.mean(y, axis=1, keepdims=True), axis=1) / y.shape[1] ** 0.5
+    y += noise * std[:, None] * jax.random.normal(key, y.shape, y.dtype)
     objective = partial(_loss, problem=dataclasses.replace(problem, y=y), rotated=rotated, x=x)
     value, gradient = jax.value_and_grad(objective)(_fast(solver))
     try:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._support.checks import as_count, as_numbers
 from .._support.modes import in_usual_modes, wrap_methods
+from .._support.numerics import all_finite
 from .._support.programs import largest_array
 
 _FLOATS = frozenset(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
@@ -78,6 +79,25 @@ class Operator:
     def common(self) -> "Operator":
         """The part that all signals of a batch share."""
         return self
+
+    @property
+    def source(self) -> "Operator":
+        """The operator without any work that was precomputed on it."""
+        return self
+
+    def columns(self, indices: Array) -> Array | None:
+        """These columns as rows, where they can be copied without a product."""
+        return None
+
+    def with_rows(self, rows: Array) -> "Operator":
+        from ._transforms import Subsample  # it derives from Operator
+
+        return _algebra().Product(Subsample(rows, self.shape[0]), self)
+
+    def is_finite(self, dtype: Any) -> Array:
+        """Whether its entries are finite. One product meets them all."""
+        m = self.shape[0]
+        return all_finite(self.rmatvec(jnp.full(m, 1 / m, dtype)))
 
     def layouts(self, of_output: bool = False) -> tuple[Layout, ...] | None:
         """How the entries of the input lie, which tells a solver their neighbours."""
@@ -157,6 +177,38 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}({self.shape[0]}×{self.shape[1]})"
+
+
+class Precomputed(Operator):
+    """An operator, and work on it that a subclass adds."""
+
+    _leaves, _internal = ("operator",), True
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.shape = operator, operator.shape
+
+    @property
+    def source(self) -> Operator:
+        return self.operator
+
+    @property
+    def common(self) -> Operator:
+        return self.operator.common
+
+    def matvec(self, x: Array) -> Array:
+        return self.operator.matvec(x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.operator.rmatvec(r)
+
+    def columns(self, indices: Array) -> Array | None:
+        return self.operator.columns(indices)
+
+    def is_finite(self, dtype: Any) -> Array:
+        return self.operator.is_finite(dtype)
+
+    def is_sound(self, key: Array | None = None) -> Array:
+        return self.operator.is_sound(key)
 
 
 def working_dtype(*arrays: Any) -> np.dtype:

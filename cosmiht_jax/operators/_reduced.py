@@ -63,6 +63,10 @@ class Reduced(Operator):
     def to_matrix(self, dtype: Any) -> Array:
         return self.view.on_columns(self.inner.to_matrix(dtype).T).T
 
+    def columns(self, indices: Array) -> Array | None:
+        block = self.inner.columns(indices)
+        return None if block is None else self.view.on_columns(block, indices)
+
     def column_norms(self, dtype: Any) -> Array | None:
         """A column gets 0 if so little of it is left that its norm would be lost in rounding."""
         inner, (root, kept, inverse, _) = self.inner, self.view
@@ -86,4 +90,4 @@ class Reduced(Operator):
 
 
 def has_own_view(A: Operator) -> bool:
-    return isinstance(A, Reduced) and A.own
+    return isinstance(A.source, Reduced) and A.source.own

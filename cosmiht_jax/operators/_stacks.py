@@ -57,6 +57,10 @@ class BlockDiagonal(Operator):
     def rmatvec(self, r: Array) -> Array:
         return jax.vmap(self.block.rmatvec)(r.reshape(-1, self.block.shape[0])).ravel()
 
+    def to_matrix(self, dtype: Any) -> Array:
+        block = self.block.to_matrix(dtype)
+        return jnp.kron(jnp.eye(self.shape[0] // len(block), dtype=block.dtype), block)
+
     def layouts(self, of_output: bool = False) -> None:
         return None
 

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from .._support.checks import as_numbers
 from .._support.control import when_cheap
-from .._support.numerics import abs2, divide, matmul, norm, sqrt
+from .._support.indexing import take
+from .._support.numerics import abs2, all_finite, divide, matmul, norm, sqrt
 from ._base import Operator, is_sparse, working_dtype
 
 _BEYOND_CACHE = 2**21
@@ -41,6 +42,19 @@ class Dense(Operator):
     def to_matrix(self, dtype: Any) -> Array:
         return self.matrix
 
+    def columns(self, indices: Array) -> Array:
+        if self.transposed is not None:
+            return take(self.transposed, indices)
+        # Gathered as rows, since a transpose would be redone in each pass of a loop.
+        return jax.vmap(lambda j: take(self.matrix, j, 1))(indices)
+
+    def with_rows(self, rows: Array) -> "Dense":
+        return Dense(self.matrix[rows])
+
+    def is_finite(self, dtype: Any) -> Array:
+        n = self.shape[1]  # the adjoint would transpose a stack of matrices
+        return all_finite(self.matvec(jnp.full(n, 1 / n, dtype)))
+
     def column_norms(self, dtype: Any) -> Array:
         squares = _column_energies(self.matrix)
         # The careful norm reads the matrix twice more, so it is kept for extreme scales.
@@ -61,25 +75,33 @@ def _column_energies(matrix: Array) -> Array:
 class Sparse(Operator):
     """A matrix in coordinate form. No two nonzeros share a place."""
 
-    _leaves, _internal = ("values", "rows", "columns"), True
+    _leaves, _internal = ("values", "row_indices", "column_indices"), True
 
     def __init__(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
-        self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
+        self.values, self.row_indices, self.column_indices = values, rows, columns
+        self.shape = shape
 
     def matvec(self, x: Array) -> Array:
-        terms = self.values * x.at[self.columns].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+        terms = self.values * x.at[self.column_indices].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.row_indices, self.shape[0])
 
     def rmatvec(self, r: Array) -> Array:
-        terms = self.values.conj() * r.at[self.rows].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.columns, self.shape[1])
+        terms = self.values.conj() * r.at[self.row_indices].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.column_indices, self.shape[1])
+
+    def to_matrix(self, dtype: Any) -> Array:
+        return (
+            jnp.zeros(self.shape, self.values.dtype)
+            .at[self.row_indices, self.column_indices]
+            .add(self.values)
+        )
 
     def column_norms(self, dtype: Any) -> Array:
         sizes = jnp.abs(self.values.astype(dtype))
-        peaks = jnp.maximum(jax.ops.segment_max(sizes, self.columns, self.shape[1]), 0)
+        peaks = jnp.maximum(jax.ops.segment_max(sizes, self.column_indices, self.shape[1]), 0)
         peaks = lax.stop_gradient(peaks)
-        squares = divide(sizes, peaks[self.columns]) ** 2
-        return peaks * sqrt(jax.ops.segment_sum(squares, self.columns, self.shape[1]))
+        squares = divide(sizes, peaks[self.column_indices]) ** 2
+        return peaks * sqrt(jax.ops.segment_sum(squares, self.column_indices, self.shape[1]))
 
 
 def as_operator(A: Any, name: str = "A") -> Operator:
@@ -170,5 +192,7 @@ def with_precision(operator: Operator, dtype: Any) -> Operator:
         )
 
     if isinstance(operator, Sparse):
-        return Sparse(cast(operator.values), operator.rows, operator.columns, operator.shape)
+        return Sparse(
+            cast(operator.values), operator.row_indices, operator.column_indices, operator.shape
+        )
     return Dense(cast(operator.matrix)) if isinstance(operator, Dense) else operator

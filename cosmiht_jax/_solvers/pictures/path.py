@@ -2,32 +2,34 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._core.loop import Iteration, Loop, Progress
+from ..._core.loop import Loop, Solution
 from ..._core.problem import Problem
-from ..._core.solver import Method
+from ..._core.solver import Solver
 from ..._core.structure import Groups, Joint
 from ..._linalg.krylov import positive_solve
 from ..._support.checks import Range, as_count
 from ..._support.numerics import abs2, divide, energy, epsilon, sqrt
 from ...operators._base import as_shape
+from ..base import StepsInUsualModes
 from .level import grain_of
 from .units import Units
 
 
-class PictureMethod(Method):
+class PictureSolver(StepsInUsualModes, Solver):
     """A solver whose x is a picture, flat and in C order."""
 
     shape: Any
     channel_axis: int | None
     spacing: Any
-    needs_k, is_sparse, can_stall = False, False, False
+    accepted_options: ClassVar = frozenset({"no k", "noise"})
 
     def __post_init__(self) -> None:
         shape, axis = as_shape(self.shape), self.channel_axis
@@ -55,7 +57,6 @@ class PictureMethod(Method):
         return tuple(min(spacing) / distance for distance in spacing)
 
     def check_problem(self, problem: Problem) -> None:
-        super().check_problem(problem)
         name, A = type(self).__name__, problem.A
         if math.prod(self.shape) != A.shape[1]:
             raise ValueError(
@@ -73,19 +74,15 @@ class PictureMethod(Method):
     def most_steps(self) -> int | None:
         return None
 
-    def workspace_size(self, problem: Problem) -> int:
-        return 6 * super().workspace_size(problem)  # three rows, and differences along each axis
-
-    def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
-        most = None if loop.watches else self.most_steps()
-        return super().loop_body(problem, x0, loop)._replace(most=most, keeps_products=False)
-
-    def conclude(self, problem: Problem, progress: Progress, implicit: bool) -> Progress:
-        if implicit:
+    def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
+        if loop.implicit:
             raise ValueError(
                 f"{type(self).__name__} has no implicit derivative. Use gradient='unrolled'."
             )
-        return progress
+        most = None if loop.has_tolerance else self.most_steps()
+        # A state holds three rows, and their differences along each axis.
+        loop = replace(loop, max_steps=most, workspace=6, keeps_products=False)
+        return super().solve_signal(problem, x0, loop)
 
     def as_picture(self, x: Array) -> Array:
         """With the channels last, one at least."""

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core.loop import Step
 from ..._core.problem import Problem
 from ..._support.control import when
 from ..._support.numerics import divide, energy, sqrt
 from ..._support.pytrees import Function, zeros_like_result
 from .level import Choice
 from .patches import find_groups, shrink_cosines, shrink_groups
-from .path import PictureMethod
+from .path import PictureSolver
 from .units import Units
 
 _LEVELS, _TOP, _BOTTOM = 32, 0.4, 0.006
@@ -38,7 +39,7 @@ class PlugAndPlayState(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
-class PlugAndPlay(PictureMethod):
+class PlugAndPlay(PictureSolver):
     """Recover a picture by turns of least squares and denoising, at a level that y chooses.
 
     Attributes:
@@ -79,14 +80,11 @@ class PlugAndPlay(PictureMethod):
     def _joined(self) -> tuple[bool, ...]:
         return tuple(closeness > 1 / 3 for closeness in self.closeness)
 
-    def uses_noise(self, problem: Problem) -> bool:
-        return True
-
     def most_steps(self) -> int:
         return _LEVELS + _REFINEMENTS * (self.denoiser is None)
 
-    def has_settled(self, state: PlugAndPlayState, step: Array, tolerance: Array) -> Array:
-        return (state.steps >= self.most_steps()) & (tolerance >= 0)
+    def terminate(self, problem: Problem, state: PlugAndPlayState, step: Step) -> Array:
+        return (state.steps >= self.most_steps()) & (step.tolerance >= 0)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PlugAndPlayState:
         units, rows = self.start(problem, x0, Units.of(problem, key, damps=True), 2)

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._core.loop import Iteration, Loop
+from ..._core.loop import Step
 from ..._core.problem import Problem
 from ..._core.structure import NonNegative
+from ..._support.checks import TOLERANCE, setting
 from ..._support.numerics import abs2, divide, epsilon, norm, sqrt
 from ..._support.pytrees import pytree, select, static
 from .level import Choice
-from .path import PictureMethod, adjoint_of, mean_of
+from .path import PictureSolver, adjoint_of, mean_of
 from .units import Units
 
 _STEPS, _BOTTOM = 400, 1e-4
@@ -38,7 +38,7 @@ class TotalVariationState(NamedTuple):
 
 
 @pytree
-class TotalVariation(PictureMethod):
+class TotalVariation(PictureSolver):
     """min ½‖y − Ax‖² + penalty·Σ‖∇x‖, by ADMM down a path of penalties. It suits flat regions.
 
     The norm at a pixel takes in its differences along every axis, in all channels. With no
@@ -52,34 +52,25 @@ class TotalVariation(PictureMethod):
     """
 
     shape: int | tuple[int, ...] = static()
-    penalty: ArrayLike | None = None
+    penalty: ArrayLike | None = setting(TOLERANCE, default=None)
     channel_axis: int | None = static(default=None)
     spacing: tuple[float, ...] | None = static(default=None)
 
     def check_problem(self, problem: Problem) -> None:
         super().check_problem(problem)
-        if np.ndim(self.penalty):  # pyright: ignore[reportArgumentType]
-            raise TypeError("penalty must be one real number. Use jax.vmap to try several.")
-
-    def uses_noise(self, problem: Problem) -> bool:
-        return self.penalty is None
+        if self.penalty is not None and problem.noise is not None:
+            raise ValueError("TotalVariation with a penalty has no use for noise=. Drop one.")
 
     def most_steps(self) -> int | None:
         return _STEPS if self.penalty is None else None
 
-    def loop_body(self, problem: Problem, x0: Array | None, loop: Loop) -> Iteration:
-        body = super().loop_body(problem, x0, loop)
-
-        def verdict(previous: Array, state: TotalVariationState) -> tuple[Array, Array]:
-            # The picture's mean is left out of its size. ADMM's last digits take very long.
-            picture, unit = lax.stop_gradient((state.rows[0], state.units.x))
-            size = (norm(picture) + 100 * epsilon(unit.dtype) * picture.size**0.5) * unit
-            return state.gap <= loop.tolerance(size, 1e-5), body.verdict(previous, state)[1]
-
-        return body if self.penalty is None else body._replace(verdict=verdict)
-
-    def has_settled(self, state: TotalVariationState, step: Array, tolerance: Array) -> Array:
-        return (state.steps >= _STEPS) & (tolerance >= 0)
+    def terminate(self, problem: Problem, state: TotalVariationState, step: Step) -> Array:
+        if self.penalty is None:
+            return (state.steps >= _STEPS) & (step.tolerance >= 0)
+        # The picture's mean is left out of its size. ADMM's last digits take very long.
+        picture, unit = state.rows[0], state.units.x
+        size = (norm(picture) + 100 * epsilon(unit.dtype) * picture.size**0.5) * unit
+        return state.gap <= step.loop.tolerance(size, 1e-5)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> TotalVariationState:
         units = Units.of(problem, key, damps=self.penalty is None)

@@ -1,1 +1,0 @@
-"""Cascades of solvers: the loop over their stages, the comparison of answers, and the stages."""

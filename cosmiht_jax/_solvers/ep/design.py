@@ -1,0 +1,110 @@
+"""A problem with a likelihood, on standardised columns and in the likelihood's own units."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._core.problem import Problem
+from ..._linalg.projection import project_out
+from ..._linalg.regression import stored_if_it_fits
+from ..._linalg.scaling import column_norms
+from ..._support.checks import as_key
+from ..._support.indexing import scatter, take_or_zero
+from ..._support.numerics import divide, matmul, norm, sqrt
+from ...operators._base import Operator
+from ...operators._reduced import Reduced, View
+
+_EVENTS = 5
+"""For each unknown. With fewer, maximum likelihood predicts badly (Vittinghoff and McCulloch)."""
+_FEW_COPIES = 5
+
+
+class _Standardised(Operator):
+    """Columns of mean square 1 with the kept ones projected out, and in their places a basis."""
+
+    _leaves, _internal = ("reduced", "row_scale", "scale", "indices", "basis"), True
+
+    def __init__(self, reduced: Operator, *arrays: Array) -> None:
+        self.reduced, self.shape = reduced, reduced.shape
+        self.row_scale, self.scale, self.indices, self.basis = arrays
+
+    def matvec(self, x: Array) -> Array:
+        kept = matmul(take_or_zero(x, self.indices), self.basis)
+        return self.row_scale * self.reduced.matvec(self.scale * x) + kept
+
+    def rmatvec(self, r: Array) -> Array:
+        kept = scatter(matmul(self.basis, r), self.indices, self.shape[1])
+        return self.scale * self.reduced.rmatvec(self.row_scale * r) + kept
+
+    def to_matrix(self, dtype: Any) -> Array:
+        matrix = self.reduced.to_matrix(dtype) * self.row_scale[:, None] * self.scale
+        return matrix.at[:, self.indices].set(self.basis.T, mode="drop")
+
+
+class Design:
+    """z = offset + unit·Ax. The offset is the kept columns' fit of a first guess at z."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.likelihood is not None and problem.weights is not None
+        likelihood, (m, n), dtype = problem.likelihood, problem.A.shape, problem.y.dtype
+        self.used = problem.weights > 0
+        self.rows = jnp.maximum(jnp.sum(self.used, dtype=dtype), 1)
+        mean_weight = jnp.sum(problem.weights) / self.rows
+        self.relative_weights = divide(problem.weights, mean_weight)
+
+        self.guess = likelihood.first_guess(problem.y)
+        root, indices = sqrt(self.relative_weights / self.rows), jnp.zeros(0, jnp.int32)
+        row_scale, view, basis = divide(1, root), View(root), jnp.zeros((0, m), dtype)
+        self.kept, self.is_kept = None, jnp.zeros(n, bool)
+        if problem.kept is not None:
+            view, self.kept, _ = project_out(
+                problem.A, root, problem.kept, self.guess * root, problem.key
+            )
+            basis = (self.kept.basis - view.project(self.kept.basis)) * row_scale
+            indices, self.is_kept = problem.kept, self.kept.mask
+        reduced = Reduced(problem.A, view, False).for_all()
+        self.scale = jnp.where(
+            self.is_kept, 0, divide(1, column_norms(reduced, dtype, problem.key))
+        )
+        standardised = _Standardised(reduced, row_scale, self.scale, indices, basis)
+        self.A, self.basis, self.indices = stored_if_it_fits(standardised, dtype), basis, indices
+        self.weights = problem.weights
+        if not likelihood.has_noise:
+            are_copies = self._are_copies(problem, mean_weight)
+            self.weights = jnp.where(are_copies, problem.weights, self.relative_weights)
+
+        left = view.project(self.guess * root)
+        self.offset = (self.guess * root - left) * row_scale
+        typical = jnp.maximum(norm(left), 1e-6 * norm(self.guess * root))
+        self.typical = lax.stop_gradient(jnp.where(typical > 0, typical, 1))
+        """The root mean square of the guess about the offset."""
+        self.unit = self.typical / 3 if likelihood.unit is None else problem.real(likelihood.unit)
+
+    def _are_copies(self, problem: Problem, mean_weight: Array) -> Array:
+        """Whether the weights count observations. If not, they only compare the rows.
+
+        A row is at least one observation. And where nearly any y can be fitted, many copies of each
+        row that all agree would prove y noiseless, so there the table must show that rows repeat.
+        """
+        assert problem.likelihood is not None
+        y, used = problem.y, self.used
+        above = jnp.sum(used & (y * self.rows > jnp.sum(y * used)))
+        is_tall = jnp.minimum(above, self.rows - above) >= _EVENTS * jnp.sum(self.scale > 0)
+        probe = jax.random.normal(as_key(problem.key), self.scale.shape, y.dtype)
+        keys = lax.stop_gradient(problem.A.matvec(probe * self.scale))
+        recur = jnp.sum(jnp.diff(jnp.sort(jnp.where(used, keys, jnp.nan))) == 0) > self.rows / 10
+        repeat = recur | problem.likelihood.has_tallies(y)
+        return (mean_weight >= 1) & ((mean_weight <= _FEW_COPIES) | is_tall | repeat)
+
+    def predictor(self, x: Array) -> Array:
+        return self.offset + self.unit * self.A.matvec(x)
+
+    def restore(self, x: Array) -> Array:
+        """Return x in the caller's units."""
+        if self.kept is None:
+            return x * self.scale * self.unit
+        own = matmul(self.kept.refinement, take_or_zero(x, self.indices)) * self.unit
+        kept = self.kept._replace(coefficients_of_y=self.kept.coefficients_of_y + own)
+        return kept.substitute(x * self.scale * self.unit)

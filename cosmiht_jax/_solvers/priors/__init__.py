@@ -1,0 +1,1 @@
+"""Priors on x: what a denoiser, or SBL, believes of the entries."""
