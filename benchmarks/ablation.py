@@ -24,16 +24,15 @@ import survey
 from timing import hardware, header, row
 
 import cosmiht_jax as cj
-from cosmiht_jax._solvers.cascade import judge, sbl, vamp
+from cosmiht_jax._solvers.defaults import judge_with_k, vamp
+from cosmiht_jax._solvers.priors import image, mixture
 
 Run = Callable[[cj.Solver], tuple[str, float]]
 
 RULES = {
-    "the price of swaps": ("ECG|k=60|20 dB", judge, "_price_of_swaps", lambda *_: 0.0),
-    "trimming": ("mixtures|bearings", judge, "has_large_coefficients", lambda *_: jnp.bool_(False)),
-    "verifying a noisy fit": ("K=50, .* dB", judge, "_looks_like_noise", lambda *_: False),
+    "the price of swaps": ("ECG|k=60|20 dB", judge_with_k, "price_of_choice", lambda n, _: 0 * n),
+    "verifying a noisy fit": ("K=50, .* dB", judge_with_k, "_looks_like_noise", lambda *_: False),
     "VAMP's patience near the limit": ("K=1[12]", vamp, "_LONG_PATIENCE", vamp._PATIENCE),
-    "dropping strays from a picture": ("2,400", sbl, "without_strays", lambda _, x: x),
 }
 """Each with the rows on which it can act, and what stands in for it."""
 
@@ -44,9 +43,9 @@ def without(default: Any, dropped: type) -> cj.Solver:
     @jax.tree_util.register_dataclass
     @dataclass(frozen=True)
     class Fewer(default):
-        def list_stages(self, problem: cj.Problem) -> list[Any]:
-            kind = type(dropped().list_stages(self.posed(problem))[0])
-            return [stage for stage in super().list_stages(problem) if type(stage) is not kind]
+        def stages(self, problem: cj.Problem) -> list[Any]:
+            kind = type(dropped().stages(problem)[0].solver)
+            return [stage for stage in super().stages(problem) if type(stage.solver) is not kind]
 
     return Fewer()
 
@@ -122,6 +121,23 @@ def with_no_k(options: argparse.Namespace) -> None:
         row(name, "", f"survey: {lost:.1%} lost, {gain:+.1f} dB")
 
 
+def priors(options: argparse.Namespace) -> None:
+    """With no k, and without each prior that looks at an entry's neighbours."""
+    rng = np.random.default_rng(options.seed)
+    beats = field.heartbeats(rng, pywt.data.ecg() / 200, count=2)
+    photograph = field.missing_pixels(rng, field.picture("camera", 128))
+    for name, (A, x, y), patch in (
+        ("heartbeats", beats, (mixture, "_EVIDENCE", 1e3)),
+        ("missing_pixels", photograph, (image.ImagePrior, "suits", lambda *_: jnp.bool_(False))),
+    ):
+        full = field.snr(cj.solve(A, y).x, x)
+        jax.clear_caches()
+        with mock.patch.object(*patch):
+            less = field.snr(cj.solve(A, y).x, x)
+        row("without neighbours", "", f"{name}: {full:.1f} dB → {less:.1f} dB")
+    jax.clear_caches()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with lp_e226.mtx and mitbih_208.npz")
@@ -135,3 +151,5 @@ if __name__ == "__main__":
     with_k(options)
     if re.search(options.only, "survey"):
         with_no_k(options)
+    if re.search(options.only, "priors"):
+        priors(options)

@@ -1,7 +1,9 @@
 """Each likelihood in float32, beside the method of its field. Figures are means over the draws."""
 
 import argparse
+import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import field
@@ -9,11 +11,15 @@ import jax
 import models
 import numpy as np
 import observations as seen
+import scipy.io
 from numpy.random import default_rng
-from timing import hardware, header, medians, row
+from sklearn.datasets import load_digits, load_wine
+from sklearn.model_selection import train_test_split
+from timing import hardware, header, medians, peak_gib, row
 
 import cosmiht_jax as cj
 from cosmiht_jax import likelihoods as lk
+from cosmiht_jax.sklearn import EmpiricalBayesClassifier
 
 
 def predicted(X: Any, y: Any, new: Any, likelihood: Any, k: int | None = None) -> np.ndarray:
@@ -37,6 +43,42 @@ def tables(seeds: range) -> None:
             f"{np.mean([loss(m(*d[:3]), d[3]) for d in drawn]):.3f}" if m else "" for m in methods
         )
         row(make.__name__ + f", k={k}" * bool(k), *cells)
+
+
+def real(seeds: range, data: Path | None) -> None:
+    """The classifier, trained on 70% of each table."""
+    header("test log loss", "splits", "ours", "L1 logistic", "converged")
+    digits, wine = load_digits(), load_wine()
+    found = {"digits, odd": (digits.data, digits.target % 2), "wine": (wine.data, wine.target == 1)}
+    for name in ("colon", "PCMAC") if data else ():
+        table = scipy.io.loadmat(data / f"{name}.mat")
+        found[name] = table["X"], table["Y"].ravel() == table["Y"].max()
+    for name, (X, y) in found.items():
+        scores = []
+        for seed in seeds[: 1 if len(X) > 1000 else 10]:
+            parts = train_test_split(X.astype("f"), y, test_size=0.3, random_state=seed, stratify=y)
+            train, new, labels, truth = parts
+            with warnings.catch_warnings(record=True) as caught:
+                ours = EmpiricalBayesClassifier().fit(train, labels).decision_function(new)
+            peer = seen.l1_logistic(train, labels, new)
+            scores.append([seen.log_loss(ours, truth), seen.log_loss(peer, truth), not caught])
+        ours, peer, converged = np.mean(scores, axis=0)
+        row(
+            f"{name}, {len(X)}×{X.shape[1]}",
+            len(scores),
+            f"{ours:.3f}",
+            f"{peer:.3f}",
+            f"{converged:.0%}",
+        )
+
+
+def tall(seeds: range) -> None:
+    rng = default_rng(seeds[0])
+    X = rng.standard_normal((500_000, 50))
+    labels = rng.logistic(size=len(X)) < X[:, :5].sum(1)
+    EmpiricalBayesClassifier().fit(X, labels)
+    header("the classifier, float64", "peak memory of the process")
+    row("500,000×50", f"{peak_gib():.2f} GiB")
 
 
 def sensing(seeds: range) -> None:
@@ -85,12 +127,14 @@ def speed(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tables, sensing, operator, speed)}
+    parts = {part.__name__: part for part in (tall, tables, real, sensing, operator, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--data", type=Path, help="a folder with colon.mat and PCMAC.mat")
     options = parser.parse_args()
+    parts["real"] = partial(real, data=options.data)
     print(hardware())
     for name in options.parts or parts:
         parts[name](range(options.seed, options.seed + options.draws))

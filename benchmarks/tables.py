@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit, xlogy
+from scipy.stats import norm
 from timing import hardware, header, row
 
 import cosmiht_jax as cj
@@ -71,6 +72,11 @@ def _wild(rng: np.random.Generator, z: np.ndarray, _: str) -> np.ndarray:
     return 50 + z + rng.standard_normal(len(z)) * np.where(rng.random(len(z)) < 0.1, 10, 0.5)
 
 
+def _censored(y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    hazard = np.exp(norm.logpdf(z) - norm.logcdf(-z))
+    return np.where(y > 0, y - z, -hazard), np.where(y > 0, 1, hazard * (hazard - z) + 1e-9)
+
+
 MODELS = {
     "Logistic": Model(
         lk.Logistic(),
@@ -101,8 +107,8 @@ MODELS = {
     "Clipped": Model(
         lk.Clipped(0, np.inf),
         lambda rng, z, _: np.maximum(z + rng.standard_normal(len(z)), 0),
-        lambda y, z: (y - np.maximum(z, 0)) ** 2 / 2,
-        lambda y, z: (y - np.where(y > 0, z, np.maximum(z, 0)), np.ones_like(z)),
+        lambda y, z: -np.where(y > 0, norm.logpdf(y - z), norm.logcdf(-z)),
+        _censored,
     ),
 }
 
@@ -162,7 +168,7 @@ def trial(rng: np.random.Generator, name: str, shape: tuple[int, int], with_k: b
     floors = floor_predictions(model, X[:m], y[:m], w, X[m:])
     ours, *floors = (model.loss(y[m:], z).mean() for z in (A[m:] @ np.asarray(found.x), *floors))
     names = name, f"{m}×{n}", f"k={k}" * with_k, features, effects, kind, f"weights {scale:.0g}"
-    return Outcome(tuple(filter(None, names)), ours / min(floors), bool(found.converged))
+    return Outcome(tuple(map(str, filter(None, names))), ours / min(floors), bool(found.converged))
 
 
 if __name__ == "__main__":

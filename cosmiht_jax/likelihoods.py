@@ -113,6 +113,9 @@ class Poisson(Likelihood):
         least = jnp.where(jnp.any(y > 0), jnp.minimum(jnp.mean(y), 1), 1 / len(y)) / 2
         return lax.stop_gradient(jnp.log(jnp.maximum(y, least)))
 
+    def has_tallies(self, y: Array) -> Array:
+        return jnp.any(y != jnp.round(y))
+
     def first_parameters(self, typical: Array) -> Array:
         return jnp.array([0, 0.3], typical.dtype)
 
@@ -133,8 +136,15 @@ class Poisson(Likelihood):
             matmul(features * copies, features.T),
             matmul(features * copies, squares),
         )
-        found = (parameters + _nonnegative_solution(information, score)) / 2
-        return super().site(y, weights / dispersion, z, guess, found)
+        found = _nonnegative_solution(information, score)
+        # Within two standard errors of none it is chance, and would discount the large counts.
+        found *= jnp.maximum(1 - divide(8, matmul(found, score), 1), 0)
+        found = (parameters + found) / 2
+        if self.link == "log":
+            return super().site(y, weights / dispersion, z, guess, found)
+        # The expected curvature, since the observed one has no bound near a mean of zero.
+        variance = jnp.hypot(mean / exposure, z.posterior.std)
+        return Site(guess, 0 * y, weights / dispersion / variance, found)
 
 
 def _nonnegative_solution(gram: Array, b: Array) -> Array:

@@ -139,8 +139,7 @@ def test_each_default_lists_a_solver_once():
 @pytest.mark.parametrize("k", [4, None])
 def test_a_is_whitened_once(k):
     traced = jax.make_jaxpr(lambda A, y: cj.solve(A, y, k, x0=X).x)(A, Y)
-    # One of the rows' Gram matrix, and one for rows that rounding left overlapping.
-    assert sum(e.primitive.name == "eigh" for e in equations(traced.jaxpr)) == 2
+    assert sum(e.primitive.name == "eigh" for e in equations(traced.jaxpr)) == 1
 
 
 def test_steps_skip_the_stages_that_solve_skips():

@@ -204,7 +204,7 @@ def test_the_residual_of_an_interval_is_the_slope_of_its_probability():
     [
         (2 * LABELS - 1, {"likelihood": lk.Logistic()}, "0 or 1"),
         (LABELS, {"likelihood": lk.Sign()}, "−1 or 1"),
-        (LABELS + 0.5, {"likelihood": lk.Poisson()}, "counts"),
+        (LABELS - 0.5, {"likelihood": lk.Poisson()}, "counts"),
         (LABELS + 3, {"likelihood": lk.Quantized([0, 1])}, "searchsorted"),
         (LABELS, {"likelihood": lk.Quantized([1, 0])}, "increasing"),
         (Z, {"likelihood": lk.Clipped(0, 1)}, "low to high"),

@@ -127,7 +127,7 @@ def test_groups_reach_the_splitter_with_and_without_routing():
         np.testing.assert_array_equal(pipeline[0].mse_path_, expected)
         aliased = CoSMIHTRegressorCV(cv=GroupKFold(3).set_split_request(groups="sites"))
         np.testing.assert_array_equal(aliased.fit(X, Y, sites=groups).mse_path_, expected)
-        model.set_score_request(sample_weight=True)
+        model.set_score_request(sample_weight=True).set_fit_request(sample_weight=False)
         params = {"groups": groups, "sample_weight": 1.0 + groups}
         scores = cross_validate(model, X, Y, cv=GroupKFold(2), params=params)["test_score"]
         assert scores.min() > 0.999

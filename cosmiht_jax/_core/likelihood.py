@@ -71,8 +71,14 @@ class Likelihood:
         return jnp.isfinite(self(y, self.first_guess(y)))
 
     def has_tallies(self, y: Array) -> Array:
-        """Return whether y may be a share or a rate, whose weight is then a real count."""
-        return jnp.any(y != jnp.round(y))
+        """Return whether y is a mean of several observations, as a share or a rate is.
+
+        A mean stands for its terms only if the slope of the log-likelihood is linear in y.
+        """
+        z = self.first_guess(y)
+        whole, half, zero = (self.residual(share * y, z, None) for share in (1, 0.5, 0))
+        is_linear = jnp.abs(whole + zero - 2 * half) <= 1e-3 * (jnp.abs(whole) + jnp.abs(zero))
+        return jnp.any(y != jnp.round(y)) & jnp.all(is_linear)
 
     def predict(self, z: Array) -> Array:
         """Return the y that z leads one to expect."""

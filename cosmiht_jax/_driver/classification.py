@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from .._solvers.ep.copies import FEW_COPIES
 from .._support.modes import enable_x64
 from .._support.pytrees import pytree
 from ..likelihoods import Logistic
@@ -23,7 +24,7 @@ class _AgainstTheRest(Logistic):
 
     rest: Any
     was_merged: Any
-    """Whether the weights come from rows that recur."""
+    """Whether the weights come from rows that stand many times."""
 
     def __call__(self, y: Array, z: Array) -> Array:
         return super().__call__(y, z - self.rest)
@@ -61,7 +62,7 @@ def fit_classes(
     order = np.lexsort([np.bincount(y, w * groups), np.bincount(y, w)])[::-1]
     y = np.argsort(order)[y]
     rows, weights = distinct(groups, y, w)
-    was_merged = np.bool_(len(rows) < 0.9 * np.count_nonzero(w))
+    was_merged = np.bool_(np.count_nonzero(w) > FEW_COPIES * len(rows))
     labels = y[rows, None] == np.arange(count == 2, count)
     A, labels, weights = padded(X[rows], labels, weights, intercept)
 

@@ -21,7 +21,6 @@ from .run import Plan
 from .solve import solve_request
 from .tables import FEW, padded
 
-
 _MOST_ENTRIES = 2**23
 """In the columns of a sparse table whose covariance is found. The others keep their prior's."""
 _error_bars = jax.jit(error_bars_of)

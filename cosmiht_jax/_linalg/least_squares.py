@@ -35,7 +35,7 @@ def gram_factor(gram: Array, used: Array) -> Array:
     """The lower Cholesky factor for unit columns. A slot that is not `used` gets a 1."""
     # The ridge exceeds the rounding in the Gram matrix, so dependent columns factor too.
     ridge = 4 * epsilon(gram.dtype) * jnp.maximum(jnp.max(jnp.sum(jnp.abs(gram), axis=1)), 1)
-    gram += np.eye(len(gram), dtype=bool) * jnp.where(used, ridge, 1).astype(gram.dtype)
+    gram += jnp.eye(len(gram), dtype=bool) * jnp.where(used, ridge, 1).astype(gram.dtype)
     return lax.linalg.cholesky(gram, symmetrize_input=False)
 
 

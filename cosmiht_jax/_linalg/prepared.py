@@ -167,7 +167,7 @@ def _examine_matrix(unit: Array) -> Examination:
     basis = jnp.linalg.eigh(matmul(square, square.conj().T), symmetrize_input=False)[1].conj().T
     rotated = matmul(basis, square)
     overlaps = matmul(rotated, rotated.conj().T)
-    lengths = jnp.sqrt(jnp.sum(overlaps.real * np.eye(len(basis), dtype=bool), axis=1))
+    lengths = jnp.sqrt(jnp.sum(overlaps.real * jnp.eye(len(basis), dtype=bool), axis=1))
     cosines = overlaps * divide(1, lengths) * divide(1, lengths)[:, None]
 
     def refined() -> tuple[Array, Array]:

@@ -232,7 +232,7 @@ class GaussianModel:
         (m, n), std, root = self.A.shape, sqrt(variance), lax.rsqrt(noise)
         B = self.A.to_matrix(r.dtype) * std * root[..., None]
         gram = matmul(B.conj().T, B) if m > n else matmul(B, B.conj(), transposed=True)
-        identity = np.eye(len(gram), dtype=gram.dtype)  # from NumPy it needs no compiling
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
         # The jitter exceeds the rounding in the Gram matrix.
         jitter = 4 * len(gram) ** 0.5 * epsilon(gram.dtype)
         lower, inverse = _inverse_factor(gram + identity * (1 + jitter * gram.real))
@@ -281,7 +281,13 @@ class GaussianModel:
         """How far y determines x comes from the same solve on data that are drawn from the model."""
         (m, n), dtype, level = self.A.shape, r.dtype, 1 / jnp.mean(1 / noise)
         weights, ridge, std = level / noise, level / variance, sqrt(variance)
-        scale = lax.rsqrt(self.squared_norms + ridge)
+        signs = jax.random.rademacher(as_key(self.key), (effort.draws, n + m), level.dtype)
+        squared_norms = self.squared_norms
+        if jnp.ndim(noise):  # the same probes, with the rows' weights and without
+            probes = signs[:, n:] * jnp.stack([sqrt(weights), 1 + 0 * weights])[:, None]
+            powers = jnp.sum(abs2(jax.vmap(self.adjoint)(probes.astype(dtype))), axis=1)
+            squared_norms *= lax.stop_gradient(divide(*powers, 1))
+        scale = lax.rsqrt(squared_norms + ridge)
 
         def precision(x: Array) -> Array:
             return self.adjoint(weights * self.forward(x)) + ridge * x
@@ -292,7 +298,6 @@ class GaussianModel:
             change = positive_solve(precision, b, most=effort.steps, rtol=effort.rtol, scale=scale)
             return change if x is None else x + change
 
-        signs = jax.random.rademacher(as_key(self.key), (effort.draws, n + m), level.dtype)
         drawn = (signs[:, :n] * std).astype(dtype)
         clean, errors = self.forward(drawn), signs[:, n:] * jnp.where(weights > 0, sqrt(noise), 0)
         data = jnp.concatenate([jnp.atleast_2d(r), clean + errors])
@@ -309,12 +314,12 @@ class GaussianModel:
         )
         share = self.rows / (jnp.sum(sampled) + spare)
         model_dof, misfit = jnp.sum(sampled) * share, jnp.sum(misfits[own])
-        odds = _shrunk_odds(self.squared_norms / ridge + 0 * sampled, sampled, missed, effort.draws)
+        odds = _shrunk_odds(squared_norms / ridge + 0 * sampled, sampled, missed, effort.draws)
         if jnp.ndim(variance) or self.spectrum is None:
             # By way of the posterior's precision: its diagonal, and a rest near the identity.
             probe = signs[0, :n].astype(dtype)
             rest = Spectrum.of(lambda v: lax.stop_gradient(scale * precision(scale * v)), probe)
-            log_determinant = jnp.sum(jnp.log1p(self.squared_norms / ridge))
+            log_determinant = jnp.sum(jnp.log1p(squared_norms / ridge))
             log_determinant += rest.log_determinant(epsilon(dtype), 1)
         else:
             log_determinant = self.spectrum.log_determinant(1, variance / level)
@@ -339,7 +344,7 @@ class GaussianModel:
 def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
     """L and L⁻¹. A product with the inverse, unlike a solve, leaves sharded columns in place."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = np.eye(len(lower), dtype=lower.dtype)
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
     return lower, jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
 
 

@@ -64,7 +64,7 @@ def run_if(
         # Gathering would move a sharded batch. The choice of platform is left to the lowering,
         # so that an exported program does not depend on the host.
         on_cpu = partial(_gathered, run, chunk, *batch)
-        if (devices := jax.device_count()) > 1:
+        if (devices := jax.device_count()) > 1 or size > 2**24:
             on_cpu = partial(_strided, single, devices * fits, *batch)
         return lax.platform_dependent(cpu=on_cpu, default=strided), [True] * len(results)
 
@@ -79,11 +79,14 @@ def _gathered(
     """Each chunk gathers the next members that need the work."""
     size = len(needed)
     chunk = -(-size // -(-size // chunk))
-    queue = lax.sort(jnp.where(needed, jnp.arange(size, dtype=jnp.int32), size), is_stable=False)
+    # Counted from the end, with 0 for none. A CPU has a kernel for `top_k`, but only in float32.
+    from_end = jnp.append(jnp.where(needed, jnp.arange(size, 0, -1, jnp.float32), 0), 0)
+    queue = lax.top_k(from_end, size)[0]
 
     def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         done, results = carry
         members = lax.dynamic_slice_in_dim(queue, done, chunk, allow_negative_indices=False)
+        members = size - members.astype(jnp.int32)
         # Spare places repeat a member.
         members = members[0] if chunk == 1 else jnp.where(members < size, members, members[0])
         own = [a if ax is None else take(a, members) for a, ax in zip(inputs, axes, strict=True)]
@@ -92,7 +95,7 @@ def _gathered(
         return done + chunk, results
 
     def goes_on(carry: tuple[Array, list[Array]]) -> Array:
-        return anywhere((carry[0] < size) & (take(queue, carry[0]) < size))
+        return anywhere((carry[0] < size) & (take(queue, carry[0]) > 0))
 
     return lax.while_loop(goes_on, advance, (jnp.int32(0), results))[1]
 

@@ -9,7 +9,7 @@ from jax import Array
 from ..._core.loop import Loop, Solution
 from ..._core.problem import Problem
 from ..._core.solver import Solver
-from ..._linalg.prepared import acts_on_images, would_store
+from ..._linalg.prepared import acts_on_images
 from ..._linalg.scaling import is_small
 from ..._support.pytrees import pytree
 from ..normalised import NormalisedProblem
@@ -24,8 +24,7 @@ from .vamp import VAMP
 
 def _swaps_would_miss(problem: NormalisedProblem, search: Search) -> Array:
     """As they do among nearly collinear columns, and on an operator's working set."""
-    is_stored = is_small(problem.prepared.quickest) or would_store(problem.prepared, hard=True)
-    return search.misleads_swaps | jnp.bool_(not is_stored)
+    return search.misleads_swaps | jnp.bool_(not is_small(problem.prepared.quickest))
 
 
 def _is_untrusted(problem: NormalisedProblem, search: Search) -> Array:

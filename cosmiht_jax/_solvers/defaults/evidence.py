@@ -20,6 +20,9 @@ PARAMETER = 2
 _ALL_NOISE = 12
 """The prior price of taking all of y for noise. It settles ties, as on orthogonal rows.
 With much more, tones at 10 dB are fitted with their noise; with much less, a dense x is dropped."""
+_NO_NOISE = 0.4
+"""The prior gain of less noise where A may be invertible, since fitting y is then exact. Without it
+the square matrices of `benchmarks/survey.py` are lost twice as often."""
 RATIOS = np.r_[0, np.logspace(-2, 10, 19)]
 """Of a Gaussian background in x to the noise. The last fits y to single precision."""
 
@@ -75,21 +78,9 @@ def mixed_deviance(
     quadratic = problem.count if known is None else left / known
     log_determinant += m * jnp.log(noise) + log_widths
     deviance = gaussian_deviance(problem, quadratic, log_determinant, noise)
-    return deviance + PARAMETER * (k + (ratio > 0)) - TIE(problem, ratio)
-
-
-def TIE(problem, ratio):
-    return (
-        X("tie", 0.0)
-        * jnp.log1p(ratio)
-        * (problem.A.shape[0] >= problem.A.shape[1] and problem.noise is None)
-    )
-
-
-def X(name, value):
-    import os
-
-    return float(os.environ.get(name, value))
+    if problem.A.shape[0] >= problem.A.shape[1] and known is None:
+        deviance -= _NO_NOISE * jnp.log1p(ratio)
+    return deviance + PARAMETER * (k + (ratio > 0))
 
 
 def deviance_of_point(problem: NormalisedProblem, x: Array) -> Array:

@@ -89,7 +89,7 @@ def _exact_fit(problem: NormalisedProblem, z: Array, width: int) -> tuple[Array,
         spare, size = sums(~kept & (powers > 0), structure.broadcast_to_columns(kept))
         fits = jnp.where(exact & (spare == 0), _FITS, old[0] + 1)
         x = jnp.where(structure.broadcast_to_columns(kept), x, 0)
-        return fits, jnp.where(exact, size, jnp.inf), priority, x
+        return fits, jnp.where(exact, problem.real(size), jnp.inf), priority, x
 
     priority = structure.broadcast_to_columns(structure.pool(abs2(z)))
     first = jnp.int32(0), problem.real(jnp.inf), priority, z

@@ -107,15 +107,15 @@ class Schedule(NamedTuple):
         return search._replace(best=best, progress=progress)
 
     def run(self, problem: NormalisedProblem, loop: Loop) -> Search:
-        """Take the turns that the signal needs. Only a hard one is worth storing an operator."""
-        search, first = (
-            Search.first(problem, self.x0, loop),
-            min(t.stage for t in self.turns if not t.is_warm),
-        )
+        """Take the turns that the signal needs. Only a hard one is worth a stored copy of A."""
+        search = Search.first(problem, self.x0, loop)
+        first = min(turn.stage for turn in self.turns if not turn.is_warm)
         needs_model = self.stages[self.turns[0].stage].needs_model
         opening = [turn for turn in self.turns if turn.stage <= first]
         A = problem.prepared
-        stores_later = would_store(A, True) and not (needs_model and would_store(A, False))
+        stores_later = would_store(A, not problem.has_k) and not (
+            needs_model and would_store(A, False)
+        )
         phases = [opening, self.turns[len(opening) :]] if stores_later else [self.turns]
         for hard, turns in enumerate(filter(None, phases)):
             run = partial(self._replace(turns=turns)._run_phase, problem, loop, search, bool(hard))

@@ -17,7 +17,7 @@ from ..priors import mixture
 from ..priors.bernoulli_gaussian import FLOOR, SURE, bernoulli_gaussian_denoiser, signal_variance
 from .amp import CLEAR, MOST_MOMENTUM
 from .cascade import Staged
-from .evidence import PARAMETER, X, gaussian_deviance, parts
+from .evidence import gaussian_deviance, parts
 from .stage import NormalisedSolver, Stage, with_verdict
 
 EXACT = 1e-9
@@ -128,7 +128,7 @@ class _BernoulliGaussian(NormalisedSolver):
 
         both = jnp.stack([old.sites.variance, old.noise])
         if problem.model.has_svd:  # where these steps need no product
-            both = lax.fori_loop(0, int(X("mk", 3)), likelier, both)
+            both = lax.fori_loop(0, 3, likelier, both)
         fit = problem.model.regress(mean, *both, _EFFORT)
         variance, noise = both if problem.model.has_svd else likelier(0, both)
 
@@ -255,8 +255,7 @@ class _Mixture(NormalisedSolver):
 
     def postprocess(self, problem: Any, state: _State, solution: Solution, loop: Loop) -> Solution:
         (m, n), converged = problem.A.shape, state.ended & (state.deviance < jnp.inf)
-        collinear = problem.coherence.collinear_share
-        deviance = state.deviance + PARAMETER * (X("tall", 0) * (m >= n) + X("tw", 0) * collinear)
-        trusted = converged & (collinear == 0) & (m < n)
-        found = solution._replace(noise=state.noise, deviance=deviance, trusted=trusted)
+        # Entries that are taken one by one count an effect once for each nearly collinear column.
+        trusted = converged & (problem.coherence.collinear_share == 0) & (m < n)
+        found = solution._replace(noise=state.noise, deviance=state.deviance, trusted=trusted)
         return with_verdict(found, state, converged)

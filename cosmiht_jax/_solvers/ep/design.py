@@ -12,13 +12,9 @@ from ..._linalg.regression import stored_if_it_fits
 from ..._linalg.scaling import column_norms
 from ..._support.checks import as_key
 from ..._support.indexing import scatter, take_or_zero
-from ..._support.numerics import divide, matmul, norm, sqrt
+from ..._support.numerics import divide, energy, matmul, norm, sqrt
 from ...operators._base import Operator
 from ...operators._reduced import Reduced, View
-
-_EVENTS = 5
-"""For each unknown. With fewer, maximum likelihood predicts badly (Vittinghoff and McCulloch)."""
-_FEW_COPIES = 5
 
 
 class _Standardised(Operator):
@@ -51,8 +47,8 @@ class Design:
         likelihood, (m, n), dtype = problem.likelihood, problem.A.shape, problem.y.dtype
         self.used = problem.weights > 0
         self.rows = jnp.maximum(jnp.sum(self.used, dtype=dtype), 1)
-        mean_weight = jnp.sum(problem.weights) / self.rows
-        self.relative_weights = divide(problem.weights, mean_weight)
+        self.mean_weight = jnp.sum(problem.weights) / self.rows
+        self.relative_weights = divide(problem.weights, self.mean_weight)
 
         self.guess = likelihood.first_guess(problem.y)
         root, indices = sqrt(self.relative_weights / self.rows), jnp.zeros(0, jnp.int32)
@@ -70,10 +66,6 @@ class Design:
         )
         standardised = _Standardised(reduced, row_scale, self.scale, indices, basis)
         self.A, self.basis, self.indices = stored_if_it_fits(standardised, dtype), basis, indices
-        self.weights = problem.weights
-        if not likelihood.has_noise:
-            are_copies = self._are_copies(problem, mean_weight)
-            self.weights = jnp.where(are_copies, problem.weights, self.relative_weights)
 
         left = view.project(self.guess * root)
         self.offset = (self.guess * root - left) * row_scale
@@ -82,21 +74,12 @@ class Design:
         """The root mean square of the guess about the offset."""
         self.unit = self.typical / 3 if likelihood.unit is None else problem.real(likelihood.unit)
 
-    def _are_copies(self, problem: Problem, mean_weight: Array) -> Array:
-        """Whether the weights count observations. If not, they only compare the rows.
-
-        A row is at least one observation. And where nearly any y can be fitted, many copies of each
-        row that all agree would prove y noiseless, so there the table must show that rows repeat.
-        """
-        assert problem.likelihood is not None
-        y, used = problem.y, self.used
-        above = jnp.sum(used & (y * self.rows > jnp.sum(y * used)))
-        is_tall = jnp.minimum(above, self.rows - above) >= _EVENTS * jnp.sum(self.scale > 0)
-        probe = jax.random.normal(as_key(problem.key), self.scale.shape, y.dtype)
-        keys = lax.stop_gradient(problem.A.matvec(probe * self.scale))
-        recur = jnp.sum(jnp.diff(jnp.sort(jnp.where(used, keys, jnp.nan))) == 0) > self.rows / 10
-        repeat = recur | problem.likelihood.has_tallies(y)
-        return (mean_weight >= 1) & ((mean_weight <= _FEW_COPIES) | is_tall | repeat)
+    def is_incoherent(self, key: Array | None) -> Array:
+        """Whether AAᴴ has under twice the second moment that random columns would give it."""
+        probes = jax.random.normal(as_key(key), (4, len(self.used)), self.scale.dtype)
+        pulled = jax.vmap(self.A.rmatvec)(probes)
+        first, second = (energy(v) / 4 for v in (pulled, jax.vmap(self.A.matvec)(pulled)))
+        return second < 2 * first**2 * (1 / self.rows + divide(1, jnp.sum(self.scale > 0), 1))
 
     def predictor(self, x: Array) -> Array:
         return self.offset + self.unit * self.A.matvec(x)

@@ -5,7 +5,8 @@ too few. It is shrunk as far as held-out rows ask, and the kept columns are fitt
 """
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,52 +20,59 @@ from ..._support.indexing import put, take_or_zero
 from ..._support.numerics import at_full_precision, divide, matmul, sqrt
 from ...operators._reduced import Reduced, View
 from ..defaults.elimination import MOST_COLUMNS, eliminate, longest_list, with_spares
-from ..defaults.evidence import X
 from ..normalised import NormalisedProblem
 from .design import Design
 
 _NEWTON_STEPS, _STEP_LENGTHS = 16, np.r_[0, 1, 4.0 ** -np.arange(1, 5)]
 """Into an exponential tail Newton's method gains 1 a step. Near a corner it overshoots."""
+_LEAST_SLOPE, _MOST_SLOPE = 0.2, 0.9
+"""Few rows cannot prove a direction useless, and so little of a useless one costs under 2%. A slope
+above the second gains nothing in prediction, and its own error would spoil a precise x."""
 _SLACK = 1.0
 """In log-likelihood. With no effect to find, the fit and the kept columns alone differ by less."""
 
 
+class Fitted(NamedTuple):
+    """What the last round leaves."""
+
+    mean: Array
+    z: Marginals
+    held_out: Array | None
+    """The leverage of what cross-validation leaves out with each row, for a smooth likelihood."""
+    weights: Array
+    precisions: Array
+    parameters: Any
+
+
 def plug_in_estimate(
-    problem: Problem,
-    design: Design,
-    mean: Array,
-    z: Marginals,
-    precisions: Array,
-    parameters: Any,
-    kept_variance: float,
+    problem: Problem, design: Design, fitted: Fitted, kept_variance: float
 ) -> tuple[Array, Array]:
     """Return x in the design's units, and whether it fits y as well as the kept columns alone.
 
     If it does not, x is the fit of those.
     """
     likelihood: Any = problem.likelihood
+    mean, z, held_out, weights, precisions, parameters = fitted
     x = _nearest_sparse(problem, design, mean, precisions) if problem.has_k else mean
-    kept, prior = (
-        take_or_zero(x, design.indices),
-        jnp.full(len(design.indices), problem.real(1 / kept_variance)),
-    )
+    kept = take_or_zero(x, design.indices)
+    prior = jnp.full_like(kept, 1 / kept_variance)
     free, alone = jnp.where(design.is_kept, 0, x), 0 * kept
-    if not likelihood.has_noise:
-        # Of a row's w copies only one is held out.
-        held_out = z.leverage / jnp.maximum(design.weights, 1)
+    if held_out is not None:
         step = held_out / (1 - held_out) * divide(1 - z.leverage, z.leverage)
         z_kept = design.predictor(jnp.where(design.is_kept, mean, 0))
         z_free = z.posterior.mean + step * (z.cavity.mean - z.posterior.mean) - z_kept
         columns = jnp.concatenate([design.basis, z_free[None] / design.unit])
         start = jnp.append(take_or_zero(mean, design.indices), 1)
-        both = _maximum(problem, design, design.offset, columns, start, jnp.append(prior, 1e-3))
-        free *= jnp.clip(both[-1], 0, 1) ** X("alpha", 1)
+        # A row that the others hardly predict says little of the slope.
+        says, wider = weights * (1 - held_out), jnp.append(prior, 1e-3)
+        both = _maximum(problem, design, says, columns, wider, start, design.offset)
+        free *= jnp.clip(both[-1] / _MOST_SLOPE, _LEAST_SLOPE, 1)
         offsets = jnp.stack([design.predictor(free), design.offset])
-        refit = lambda offset: _maximum(problem, design, offset, design.basis, kept, prior)  # noqa: E731
+        refit = partial(_maximum, problem, design, weights, design.basis, prior, kept)
         kept, alone = lax.map(refit, offsets) if len(kept) else (kept, alone)
 
     def misfit(x: Array) -> Array:
-        return likelihood.misfit(problem.y, design.weights, design.predictor(x), parameters)
+        return likelihood.misfit(problem.y, weights, design.predictor(x), parameters)
 
     x, alone = put(free, design.indices, kept), put(0 * free, design.indices, alone)
     ours, theirs = lax.stop_gradient((misfit(x), misfit(alone)))
@@ -74,11 +82,17 @@ def plug_in_estimate(
 
 
 def _maximum(
-    problem: Problem, design: Design, offset: Array, columns: Array, start: Array, prior: Array
+    problem: Problem,
+    design: Design,
+    weights: Array,
+    columns: Array,
+    prior: Array,
+    start: Array,
+    offset: Array,
 ) -> Array:
     """The likeliest coefficients of a few columns, under a Gaussian prior of that precision."""
     likelihood: Any = problem.likelihood
-    y, weights, unit = problem.y, design.weights, design.unit
+    y, unit = problem.y, design.unit
 
     def newton(c: Array, _: None) -> tuple[Array, None]:
         z = offset + unit * matmul(c, columns)

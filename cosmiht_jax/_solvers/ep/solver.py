@@ -19,10 +19,10 @@ from ..._support.indexing import scatter
 from ..._support.numerics import abs2, divide, epsilon, norm, sqrt, sums
 from ..._support.pytrees import pytree, select
 from ...operators._base import Operator
-from ..defaults.evidence import X
 from ..priors.mixture import Components
+from .copies import Copies
 from .design import Design
-from .plug_in import plug_in_estimate
+from .plug_in import Fitted, plug_in_estimate
 from .sites import FLAT, cavities, matched, std_along, typical_variance, with_typical_units
 
 KEPT_VARIANCE = 25.0
@@ -31,16 +31,21 @@ labels takes long to converge; with much less, a rate that is never seen is not 
 _WIDEST, _NARROWEST, _COMPONENTS = 6.0**4, 3e-6, 19
 """The mixture's variances, in the same units. They are fixed, or separable labels would widen them
 without end."""
-_PRICE = X("price", 0.1)
+_PRICE = 0.1
 """Of a component's variance. With less, separable labels get huge effects; with more, real ones
 are shrunk."""
-_RIDGE_ROUNDS, _MOST_ROUNDS = 3, int(X("rounds", 100))
+_RIDGE_ROUNDS, _LAP, _MOST_ROUNDS = 3, 20, 100
 """The prior is Gaussian until the measurements' sites are near their place. Then it is learned."""
 _MOST_DAMPING, _LEAST_DAMPING = 0.5, 0.05
 """The share of each step that is taken. It falls while steps reverse, as on correlated columns."""
-_CONVERGED, _NEARLY_CONVERGED = X("conv", 1e-4), 0.05
-"""The squared step over the posterior variance, at full damping."""
-_EFFORT = Effort(draws=8, steps=int(X("cg", 20)), rtol=1e-3)
+_BETWEEN = 0.3
+"""The share of the variance between components that a site matches. With all of it, hundreds of
+correlated genes widen one another without end; with none, the first column to enter stays."""
+_STEP, _DRIFT, _LAST_DRIFT = 1e-4, 0.02, 0.5
+"""A run has converged once its squared move in z, over the posterior variance, is below these: in
+one round at full damping, in a lap, or in the last lap. Nearly collinear columns can take turns
+for ever, but then the fit wanders only within its error bars."""
+_EFFORT = Effort(draws=8, steps=60, rtol=1e-3)
 
 
 @pytree
@@ -80,10 +85,15 @@ class _State(NamedTuple):
     parameters: Any
     weights: Array
     """Of the mixture."""
+    are_real: Array
+    """Whether the weights' copies are evidence. Once a fit has denied that, it stays so."""
     damping: Array
     solutions: Array | None
     steps: Array
+    lap_mean: Array
+    """The mean at the start of this lap."""
     motion: Array
+    """Below 1 it has converged."""
 
 
 class _Rounds(Solver):
@@ -102,6 +112,12 @@ class _Rounds(Solver):
         steps = problem.real(np.linspace(0, 1, _COMPONENTS))
         self.variances = jnp.append(problem.real(0), _WIDEST * (narrowest / _WIDEST) ** steps)
         self.is_free = design.scale > 0
+        # A learned noise needs true cavities, which an exact regression on unrelated columns gives.
+        needs_all = self.likelihood.has_noise and self._model(problem.y).is_exact(_EFFORT)
+        self.between = problem.real(_BETWEEN)
+        if needs_all:
+            self.between = jnp.where(design.is_incoherent(problem.key), 1, self.between)
+        self.copies = None if self.likelihood.has_noise else Copies.of(problem, design)
 
     def first(self) -> _State:
         problem, design, x = self.problem, self.design, self.problem.zeros()
@@ -117,7 +133,14 @@ class _Rounds(Solver):
             None if self._model(targets).is_exact(_EFFORT) else jnp.stack([x] * (1 + _EFFORT.draws))
         )
         parameters = self.likelihood.first_parameters(design.typical)
-        rest = problem.real(_MOST_DAMPING), solutions, jnp.int32(0), problem.real(jnp.inf)
+        rest = (
+            jnp.bool_(True),
+            problem.real(_MOST_DAMPING),
+            solutions,
+            jnp.int32(0),
+            x,
+            problem.real(jnp.inf),
+        )
         return _State(
             x, x, x, sites, targets, precisions, parameters, weights / jnp.sum(weights), *rest
         )
@@ -129,7 +152,8 @@ class _Rounds(Solver):
         weights = old.weights
         for _ in range(3):  # a round costs far more than a step of EM
             weights = self._renewed(components.responsibilities(weights)[0])
-        target = Sites(*components.moments(problem, components.responsibilities(weights)[0]))
+        shares = components.responsibilities(weights)[0]
+        target = Sites(*components.moments(problem, shares, self.between))
         sites = self._pinned(
             matched(old.sites, fit, cavity, target, old.damping), self._kept(old, fit)
         )
@@ -137,36 +161,20 @@ class _Rounds(Solver):
             old.steps >= _RIDGE_ROUNDS, (sites, weights), (old.sites, old.weights)
         )
 
-        growth = divide(norm(mean), norm(old.mean)) if self.likelihood.fixes_length else 1
-        move = lax.stop_gradient(mean - growth * old.mean)
-        uncertainty = old.sites.variance * fit.undetermined + (100 * epsilon(mean.dtype)) ** 2 * (
-            mean**2 + 1 / len(mean)
-        )
-        step, last, turn, uncertainty = sums(
-            move**2, old.move**2, move * old.move, lax.stop_gradient(uncertainty)
-        )
+        move = self._change(mean, old.mean)
+        step, last, turn = sums(move**2, old.move**2, move * old.move)
         reverses = (turn < 0) & (step > 0.25 * last)
         damping = jnp.clip(
-            old.damping * jnp.where(reverses, X("down", 0.6), X("up", 1.1)),
-            _LEAST_DAMPING,
-            _MOST_DAMPING,
+            old.damping * jnp.where(reverses, 0.75, 1.02), _LEAST_DAMPING, _MOST_DAMPING
         )
-        motion = jnp.where(
-            old.steps > 2 * _RIDGE_ROUNDS,
-            step / uncertainty * (_MOST_DAMPING / old.damping) ** 2,
-            jnp.inf,
-        )
-        new = old._replace(
-            x=self._answer(self._allowed(mean)), mean=mean, move=move, sites=sites, weights=weights
-        )
-        new = new._replace(
-            damping=damping, solutions=fit.solutions, steps=old.steps + 1, motion=motion
-        )
+        new = old._replace(x=self._answer(self._allowed(mean)), mean=mean, move=move, sites=sites)
+        new = new._replace(weights=weights, damping=damping, solutions=fit.solutions)
+        new = self._with_progress(new, old, fit)
         new = self._with_measurement_sites(new, old, self._marginals(old, fit))
         return select(jnp.isfinite(step), new, old._replace(motion=problem.real(jnp.nan)))
 
     def terminate(self, problem: Problem, state: _State, step: Step) -> Array:
-        ended = ~(state.motion >= _CONVERGED)
+        ended = ~(state.motion >= 1)
         if not step.loop.has_tolerance:
             return ended
         tolerance = step.loop.tolerance(step.size, 0.0)
@@ -178,13 +186,11 @@ class _Rounds(Solver):
         design, fit = self.design, self._regress(state)
         z = self._marginals(state, fit)
         mean = self._allowed(state.sites.mean + fit.shift)
-        found, beats_kept = plug_in_estimate(
-            problem, design, mean, z, state.precisions, state.parameters, KEPT_VARIANCE
-        )
+        weights = self._weights(state.are_real)
+        held_out = self.copies and self.copies.held_out(z.leverage, weights, state.are_real)
+        fitted = Fitted(mean, z, held_out, weights, state.precisions, state.parameters)
+        found, beats_kept = plug_in_estimate(problem, design, fitted, KEPT_VARIANCE)
         converged = solution.status == CONVERGED
-        converged |= (
-            (state.steps >= _MOST_ROUNDS) & (state.motion < _NEARLY_CONVERGED) & (loop.rtol is None)
-        )
         status = jnp.where(converged & beats_kept, CONVERGED, RUNNING)
         status = jnp.where(jnp.isnan(state.motion), DIVERGED, status).astype(jnp.int32)
         found = jnp.where(jnp.isfinite(found), found, 0)
@@ -196,6 +202,32 @@ class _Rounds(Solver):
         return solution._replace(
             residual_norm=norm(misfit), posterior=self._posterior(state, fit, found)
         )
+
+    def _change(self, new: Array, old: Array) -> Array:
+        growth = divide(norm(new), norm(old)) if self.likelihood.fixes_length else 1
+        return lax.stop_gradient(new - growth * old)
+
+    def _with_progress(self, new: _State, old: _State, fit: Regression) -> _State:
+        vectors = jnp.stack([new.mean, new.move, self._change(new.mean, old.lap_mean)])
+        z, step, drift = old.precisions * jax.vmap(self.design.A.matvec)(vectors) ** 2
+        rounding = (100 * epsilon(z.dtype)) ** 2 * (z + old.precisions)
+        step, drift, variance = lax.stop_gradient(
+            sums(step, drift, fit.prediction_variance + rounding)
+        )
+        steps = old.steps + 1
+        step = jnp.where(
+            steps > 2 * _RIDGE_ROUNDS + 1, step * (_MOST_DAMPING / old.damping) ** 2, jnp.inf
+        )
+        drift /= jnp.where(steps < _MOST_ROUNDS, _DRIFT, _LAST_DRIFT)
+        lap_ends = steps % _LAP == 0
+        motion = jnp.minimum(step / _STEP, jnp.where(lap_ends & (steps > _LAP), drift, jnp.inf))
+        lap_mean = jnp.where(lap_ends, new.mean, old.lap_mean)
+        return new._replace(steps=steps, lap_mean=lap_mean, motion=motion / (variance + 1e-30))
+
+    def _weights(self, are_real: Array) -> Array:
+        if self.copies is None:
+            return self.problem.weights
+        return self.design.relative_weights * self.copies.weight_scale(self.design, are_real)
 
     def _model(self, targets: Array) -> GaussianModel:
         rows = self.design.rows
@@ -226,8 +258,15 @@ class _Rounds(Solver):
         if problem.noise is not None:
             length = norm(design.restore(new.mean)) if self.likelihood.fixes_length else 1
             parameters = (problem.noise * length,)
+        if self.copies is not None:
+            real = old.are_real & self.copies.are_real(problem, design, z.posterior.mean)
+            before, now = (self.copies.weight_scale(design, flag) for flag in (old.are_real, real))
+            new = new._replace(are_real=real)
+            old = old._replace(
+                precisions=old.precisions * jnp.where(old.steps > 0, now / before, 1)
+            )
         at, slope, precisions, parameters = self.likelihood.site(
-            problem.y, design.weights, z, design.guess, parameters
+            problem.y, self._weights(new.are_real), z, design.guess, parameters
         )
         if self.likelihood.has_noise:
             least = 10 * epsilon(at.dtype) * jnp.median(jnp.abs(z.posterior.mean))
@@ -253,14 +292,18 @@ class _Rounds(Solver):
 
     def _renewed(self, responsibilities: Array) -> Array:
         is_free = self.problem.structure.pool(1 * self.is_free) > 0
-        counts = jnp.sum(responsibilities * is_free, axis=1) + X("floor", 1e-3)
+        counts = jnp.sum(responsibilities * is_free, axis=1) + 1e-3
         weights = counts / (1 + _PRICE * self.variances * (not self.likelihood.fixes_length))
         return weights / jnp.sum(weights)
 
     def _kept(self, old: _State, fit: Regression) -> Sites:
-        """Their prior is Gaussian, but a site far wider than its cavity would cancel in rounding."""
+        """Their prior is Gaussian, but a site far wider than it need be would cancel in rounding.
+
+        Without one row, the free columns can stand in for a kept one, so it is as wide as those.
+        """
         cavity = cavities(old.sites, fit, self.design.is_kept)
-        variance = jnp.minimum(FLAT * cavity.variance, KEPT_VARIANCE)
+        variance = FLAT * cavity.variance + jnp.sum(old.sites.variance * self.is_free)
+        variance = jnp.minimum(variance, KEPT_VARIANCE)
         return Sites((old.sites.mean + fit.shift) * (1 - variance / KEPT_VARIANCE), variance)
 
     def _pinned(self, free: Sites, kept: Sites) -> Sites:

@@ -1,6 +1,6 @@
 """SBL's prior for an image: an entry's variance is that of its neighbours, parent and siblings.
 
-Without it, the camera with k=2,400 and missing pixels in `benchmarks/recovery.py` loses over 2 dB.
+The images of `benchmarks/no_k.py` need it, and `benchmarks/ablation.py` shows by how much.
 """
 
 from typing import NamedTuple

@@ -62,11 +62,13 @@ class Components(NamedTuple):
         total = matmul(weights, self.likelihood) if weights.ndim == 1 else jnp.sum(joint, axis=0)
         return joint / total, jnp.log(total) + self.log_peak
 
-    def moments(self, problem: Problem, responsibilities: Array) -> tuple[Array, Array]:
-        """Return the posterior mean and variance of each entry."""
+    def moments(
+        self, problem: Problem, responsibilities: Array, between: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Return each entry's mean and variance, with that share of the variance `between` components."""
         shares = self._for_entries(problem, responsibilities)
         mean = jnp.sum(shares * self.means, axis=0)
-        return mean, jnp.sum(shares * (self.variances + abs2(self.means - mean)), axis=0)
+        return mean, jnp.sum(shares * (self.variances + between * abs2(self.means - mean)), axis=0)
 
     def probability(self, problem: Problem, responsibilities: Array, noise: Array) -> Array:
         """That each entry is not zero. One that does not stand above `noise` counts as zero."""
@@ -98,7 +100,7 @@ def renewed_weights(problem: Problem, responsibilities: Array) -> Array:
 class Neighbourhood(NamedTuple):
     """Weights that follow the size of a unit's neighbours, for clustered and natural signals.
 
-    Without them, the heartbeats of `benchmarks/no_k.py` lose 3 dB. Both fields are continuous in z.
+    `benchmarks/ablation.py` shows what the heartbeats lose without them. They are continuous in z.
     """
 
     levels: Array
