@@ -41,6 +41,7 @@ nav:
       - sweeps.md
       - scikit-learn.md
       - command-line.md
+      - CHANGELOG.md
   - Methods and results:
       - method.md
       - recovery.md

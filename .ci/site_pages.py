@@ -22,6 +22,7 @@ def on_files(files: Files, config: Any) -> None:
     readme = (ROOT / "README.md").read_text().replace("](docs/", "](")
     readme = readme.replace("](notebooks)", f"](notebooks/{NOTEBOOKS[0].stem}.md)")
     pages = {"index.md": readme.replace("](LICENSE)", "](LICENSE.txt)")}
+    pages["CHANGELOG.md"] = (ROOT / "CHANGELOG.md").read_text().replace("](docs/", "](")
     pages["LICENSE.txt"] = (ROOT / "LICENSE").read_text()
     for name in MODULES:
         pages[f"reference/cosmiht_jax{name}.md"] = _reference(f"cosmiht_jax{name}")

@@ -1,10 +1,11 @@
 """What each call costs to compile under `jit`, at 256×1000 with k=40.
 
 XLA spends about 10 ms on each fused kernel, however small, so their count does not depend on the
-machine. A unit is the time to trace and compile ten lines of MIHT by hand.
+machine. A unit is the time to trace and compile ten lines of MIHT by hand, for a batch.
 """
 
 import argparse
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -50,7 +51,6 @@ CALLS = {
 def cost(call: Callable[..., Any], batch: tuple[int, ...]) -> tuple[int, float]:
     """Return the kernels, and the seconds to trace and compile."""
     arguments = jnp.ones((M, N)), jnp.ones((*batch, M))
-    jax.clear_caches()
     start = time.perf_counter()
     compiled = jax.jit(call).lower(*arguments).compile()
     seconds = time.perf_counter() - start
@@ -60,7 +60,9 @@ def cost(call: Callable[..., Any], batch: tuple[int, ...]) -> tuple[int, float]:
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
     print(hardware())
-    unit = min(cost(by_hand, ())[1] for _ in range(4))
+    unit = statistics.median(
+        cost(jax.vmap(by_hand, (None, 0)), (size,))[1] for size in range(60, 65)
+    )
     header("under `jit`", "kernels", "seconds", "units")
     for name, call in CALLS.items():
         kernels, seconds = cost(*call)

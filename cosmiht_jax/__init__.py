@@ -31,7 +31,7 @@ from ._solvers.pictures.variation import TotalVariation
 from ._solvers.pursuit import HTP, CoSaMP, SubspacePursuit
 from ._solvers.thresholding import FLIHT, IHT, MIHT
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AMP",

@@ -39,6 +39,8 @@ class Logistic(Likelihood):
     """y is 0 or 1, with log-odds z. It may also be a share, with its trials as the weight."""
 
     expects = "labels that are 0 or 1, or shares between them (for −1 and 1, pass y > 0)"
+    first_variance = 30.0
+    """Separable labels hardly tell it, and an x that is too large is shrunk afterwards."""
 
     @property
     def unit(self) -> float:
@@ -120,7 +122,7 @@ class Poisson(Likelihood):
         return jnp.array([0, 0.3], typical.dtype)
 
     def site(self, y: Array, weights: Array, z: Marginals, guess: Array, parameters: Any) -> Site:
-        """A count of mean μ has the variance μ + aμ + bμ², and its weight is divided accordingly."""
+        """A count of mean μ has the variance μ + aμ + bμ², and its weight falls accordingly."""
         # Whole numbers are counts that were seen w times. Others are rates over an exposure w.
         exposure = jnp.where(self.has_tallies(y), weights + (weights == 0), 1)
         copies, mean = weights / exposure, exposure * self.predict(z.posterior.mean)
@@ -139,7 +141,7 @@ class Poisson(Likelihood):
         found = _nonnegative_solution(information, score)
         # Within two standard errors of none it is chance, and would discount the large counts.
         found *= jnp.maximum(1 - divide(8, matmul(found, score), 1), 0)
-        found = (parameters + found) / 2
+        found = jnp.minimum((parameters + found) / 2, 2 * found)
         if self.link == "log":
             return super().site(y, weights / dispersion, z, guess, found)
         # The expected curvature, since the observed one has no bound near a mean of zero.

@@ -55,7 +55,7 @@ class _Regressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse=True, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
         return X @ self.coef_.T + self.intercept_
 
     def _validate(self, X: Any, y: Any, **options: Any) -> Any:
@@ -363,7 +363,10 @@ class EmpiricalBayesClassifier(ClassifierMixin, _Estimator):
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the log-odds of the second class, or the logit of each class."""
         check_is_fitted(self, "coef_")
-        z = validate_data(self, X, accept_sparse=True, reset=False) @ self.coef_.T + self.intercept_
+        z = (
+            validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T
+            + self.intercept_
+        )
         return z[:, 0] if len(self.classes_) == 2 else z
 
     def predict_proba(self, X: Any) -> np.ndarray:

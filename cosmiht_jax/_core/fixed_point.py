@@ -23,7 +23,7 @@ _MOST_STEPS = 5000
 def with_fixed_point_derivative(
     solver: "Solver", problem: Problem, first: Any, state: Any, x: Array
 ) -> Array:
-    """Return x, the answer in the last `state`. Only `first`, the state of `init`, has a derivative."""
+    """Return x, the answer in the last `state`. Only `first`, from `init`, has a derivative."""
 
     def precise_step(solver: "Solver", problem: Problem, state: Any) -> Any:
         with jax.default_matmul_precision("highest"):

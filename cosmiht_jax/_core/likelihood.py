@@ -53,6 +53,8 @@ class Likelihood:
     """Whether its first parameter is a noise, whose variance the weights divide. It then has no
     `__call__`, and gives its sites in closed form."""
     takes_noise = False
+    first_variance = 4.0
+    """Of z under the prior that EM starts from, in the likelihood's units."""
     fixes_length = False
     """Whether y says nothing of ‖x‖, which is then 1."""
 
@@ -89,7 +91,7 @@ class Likelihood:
 
         def visit(old: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[Any, None]:
             z = move[0] + move[1] * y + move[2] * old[1]
-            better = (value := self(y, z)) > old[0] + NEARLY_LIKELIEST / 2
+            better = (value := lax.stop_gradient(self(y, z))) > old[0] + NEARLY_LIKELIEST / 2
             return (jnp.where(better, value, old[0]), jnp.where(better, z, old[1])), None
 
         grid, of_y, of_best = np.eye(3)
@@ -97,7 +99,7 @@ class Likelihood:
             y.dtype
         )
         first = jnp.full_like(y, -jnp.inf), jnp.zeros_like(y)
-        return lax.stop_gradient(lax.scan(visit, first, tuple(moves.T))[0][1])
+        return lax.scan(visit, first, tuple(moves.T))[0][1]
 
     def first_parameters(self, typical: Array) -> Any:
         """Return those that are learned, for a z of that size."""
@@ -135,7 +137,7 @@ class Likelihood:
     def least_curvature(self, y: Array, z: Array, slope: Array, guess: Array) -> Array:
         """With less, a Newton step would promise over twice what the likelihood has to give."""
         room = jnp.maximum(self(y, guess) - self(y, z), 0) + NEARLY_LIKELIEST
-        return lax.stop_gradient(slope * (slope / (4 * room)))
+        return slope * (slope / (4 * room))
 
 
 @pytree

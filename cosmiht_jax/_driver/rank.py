@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.problem import Problem
 from .._linalg.scaling import column_norms
@@ -18,7 +18,6 @@ from .._support.numerics import divide, epsilon, real_dtype
 from .._support.pytrees import is_traced
 from ..operators._base import Operator
 from ..operators._reduced import has_own_view
-from ..operators._stored import Dense
 
 _MOST_ENTRIES, _MOST_PRODUCTS = 2**24, 64
 """Beyond these the check would cost more than the solve, and only the shape is looked at."""
@@ -57,9 +56,8 @@ def warn_if_rank_is_low(problem: Problem) -> None:
 def _rank_is_at_most(A: Operator, k: int, dtype: Any, key: Array | None) -> bool:
     """Whether A has dependent columns, and no k + 1 independent ones."""
     (m, n), rounding = A.shape, epsilon(dtype)
-    if isinstance(A, Dense):
-        corner = jax.device_get(lax.slice(A.matrix, (0, 0), (min(m, 2 * k + 2), min(n, k + 1))))
-        if _is_well_conditioned(corner):
+    if (corner := A.corner(2 * k + 2, k + 1)) is not None:
+        if _is_well_conditioned(jax.device_get(corner)):
             return False
     elif k >= _MOST_PRODUCTS:
         return False

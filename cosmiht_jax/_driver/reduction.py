@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
@@ -25,7 +25,6 @@ from .._support.numerics import all_finite, epsilon, norm, sqrt
 from .._support.pytrees import is_traced
 from ..operators._algebra import RealParts
 from ..operators._reduced import Reduced, View
-from ..operators._stored import Dense
 
 
 def reduce(problem: Problem, weights: Any, noise: Any, keep: Any) -> tuple[Problem, Any]:
@@ -138,9 +137,7 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
             one, (axis, 0), (0, None if keep is None else Kept.axes(axis), axis, axis, axis)
         )
     y, kept, view, rows, weight = one(weights, problem.y)
-    if own and isinstance(A, Dense):
-        A = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
-    A = Reduced(A, view, own)
+    A = Reduced(A.with_transpose() if own else A, view, own)
     return replace(problem, A=A if own else A.for_all(), y=y, measured=rows, weight=weight), kept
 
 

@@ -48,7 +48,7 @@ def over_batch(function: Callable[..., Any], request: Request, *rows: Any) -> Ca
 
 @partial(jax.jit, static_argnums=0)
 def solve_all(plan: Plan, request: Request, earlier: Outcome | None = None) -> Outcome:
-    """Solve in one compiled program. A signal that converged in an `earlier` one keeps that answer."""
+    """Solve in one compiled program. A signal that converged `earlier` keeps that answer."""
     # The shared work on a bad A would turn a zero derivative into NaN.
     A = constant_unless(all_finite(lax.stop_gradient(request.problem.A.common)), request.problem.A)
     request = request._replace(problem=replace(request.problem, A=A))

@@ -9,7 +9,6 @@ from jax.sharding import PartitionSpec
 
 from .._support.meshes import explicit_mesh, with_automatic_axes
 from ..operators._base import Operator
-from ..operators._stored import Dense
 
 T = TypeVar("T")
 
@@ -23,7 +22,8 @@ def sharded_like_columns(compute: Callable[[Operator], T], A: Operator) -> T:
     """`compute(A)`, in which each axis of length N is sharded as the columns of A are."""
     if explicit_mesh(A) is None:
         return compute(A)
-    axis = jax.typeof(A.matrix).sharding.spec[1] if isinstance(A, Dense) else None
+    matrices = (leaf for leaf in jax.tree.leaves(A) if leaf.shape == A.shape)
+    axis = next((jax.typeof(matrix).sharding.spec[1] for matrix in matrices), None)
 
     def spec(leaf: Any) -> PartitionSpec:
         last = max((i for i, size in enumerate(leaf.shape) if size == A.shape[1]), default=-1)

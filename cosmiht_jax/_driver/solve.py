@@ -79,7 +79,7 @@ def solve(
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
-        noise: the known standard deviation of a measurement of weight 1; one, or one for each signal.
+        noise: the known standard deviation of a measurement of weight 1, or one for each signal.
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
             k does not count them, and `NonNegative` does not bind them.
         posterior: whether to fill `result.posterior`. For the two defaults, `VAMP` and `SBL`.
@@ -121,8 +121,8 @@ def solve(
         raise TypeError(f"posterior must be True or False, not {posterior!r}.")
     if posterior and not accepts(request.solver, "posterior"):
         raise ValueError(
-            f"{type(request.solver).__name__} has no posterior. Use a default, VAMP or SBL, or drop "
-            "posterior=True."
+            f"{type(request.solver).__name__} has no posterior. Use a default, VAMP or SBL, or "
+            "drop posterior=True."
         )
     warned = likelihood is not None or warn_if_too_few_rows(request.problem)
     if gradient not in ("unrolled", "implicit"):

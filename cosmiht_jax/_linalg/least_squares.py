@@ -1,4 +1,4 @@
-"""Least squares on a chosen set of columns. `inverse.py` has the solve that its derivative needs."""
+"""Least squares on a chosen set of columns. `inverse.py` has the solve for its derivative."""
 
 from typing import Any, NamedTuple
 

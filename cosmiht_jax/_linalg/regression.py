@@ -158,7 +158,7 @@ class GaussianModel:
         effort: Effort,
         start: Array | None = None,
     ) -> Regression:
-        """Regress y on the sites. A `mean` of `None` is zero, and `noise` may be one for each row."""
+        """Regress y on the sites. A `mean` of `None` is zero. Each row may have its `noise`."""
         r = self.y if mean is None else self.y - self.forward(mean)
         if self.has_svd and not jnp.ndim(variance):
             return self._by_svd(r, variance, noise)
@@ -278,7 +278,7 @@ class GaussianModel:
     def _by_conjugate_gradients(
         self, r: Array, variance: Array, noise: Array, effort: Effort, start: Array | None
     ) -> Regression:
-        """How far y determines x comes from the same solve on data that are drawn from the model."""
+        """How far y determines x comes from the same solve on data drawn from the model."""
         (m, n), dtype, level = self.A.shape, r.dtype, 1 / jnp.mean(1 / noise)
         weights, ridge, std = level / noise, level / variance, sqrt(variance)
         signs = jax.random.rademacher(as_key(self.key), (effort.draws, n + m), level.dtype)
@@ -303,7 +303,8 @@ class GaussianModel:
         data = jnp.concatenate([jnp.atleast_2d(r), clean + errors])
         solutions = jax.vmap(solve)(data, start)
         images, own = self.forward(solutions), slice(-effort.draws)
-        misfits = jnp.sum(abs2(data - images) / noise, axis=1)
+        squares = abs2(data - images) / noise
+        misfits = jnp.sum(squares, axis=1)
         shift, found = solutions[own].reshape(*r.shape[:-1], n), solutions[-effort.draws :]
         sampled, missed = (jnp.mean(abs2(a), axis=0) / variance for a in (found, found - drawn))
 
@@ -315,6 +316,11 @@ class GaussianModel:
         share = self.rows / (jnp.sum(sampled) + spare)
         model_dof, misfit = jnp.sum(sampled) * share, jnp.sum(misfits[own])
         odds = _shrunk_odds(squared_norms / ridge + 0 * sampled, sampled, missed, effort.draws)
+        leverage = jnp.mean(abs2(images[-effort.draws :] - clean), axis=0) / noise
+        if jnp.ndim(noise):
+            strength = 10 * jnp.sum(variance * self.squared_norms) / m / noise
+            left = jnp.mean(squares[-effort.draws :], axis=0)
+            leverage = 1 / (1 + 1 / _shrunk_odds(strength, leverage, left, effort.draws))
         if jnp.ndim(variance) or self.spectrum is None:
             # By way of the posterior's precision: its diagonal, and a rest near the identity.
             probe = signs[0, :n].astype(dtype)
@@ -327,7 +333,7 @@ class GaussianModel:
             shift,
             odds / (1 + odds),
             1 / (1 + odds),
-            jnp.mean(abs2(images[-effort.draws :] - clean), axis=0) / noise,
+            leverage,
             jnp.sum(abs2(shift)),
             misfit + self.outside / level,
             model_dof,

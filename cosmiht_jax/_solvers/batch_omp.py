@@ -40,7 +40,7 @@ class Dictionary(Precomputed):
         self.scale, steps = divide(1, column_norms(A, dtype, problem.key)), signals * width
         self.quickest, self.gram = A, None
         if isinstance(A, Dense) and steps * width >= n:  # each step gathers A_S
-            self.quickest = Dense(A.matrix, lax.optimization_barrier(A.matrix.T))
+            self.quickest = A.with_transpose()
             # G costs N products to form, and pays if reading K of its rows is quicker than one.
             if steps * problem.channels >= 2 * n and 4 * width <= m and n <= 8 * m + 2048:
                 unit = lax.optimization_barrier((A.matrix * self.scale).T)

@@ -14,12 +14,11 @@ from .._core.solver import Solver, overrides_step
 from .._core.structure import Groups, Joint
 from .._linalg.inverse import pseudo_inverse, pseudo_solve, unit_equations
 from .._linalg.least_squares import Columns
-from .._linalg.scaling import column_norms, stored_if_small
+from .._linalg.scaling import column_norms
 from .._linalg.spectrum import power_iterate
 from .._support.checks import TOLERANCE, setting
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import pytree
-from ..operators._stored import Dense
 from .base import StepsInUsualModes
 
 
@@ -169,11 +168,12 @@ class BasisPursuit(_Convex):
     """
 
     def init(self, problem: Problem, x0: Array, key: Array) -> BasisPursuitState:
-        A = stored_if_small(problem.A, x0.dtype)
+        A = problem.A
         scale, inverse = jnp.ones(A.shape[0], real_dtype(x0.dtype)), None
-        if isinstance(A, Dense):
-            scale = divide(1, norm(A.matrix, axis=1))
-            inverse = pseudo_inverse(A.matrix * scale[:, None]) * scale
+        if is_small(A):
+            matrix = A.to_matrix(x0.dtype)
+            scale = divide(1, norm(matrix, axis=1))
+            inverse = pseudo_inverse(matrix * scale[:, None]) * scale
         level = norm(_shortest(problem, inverse, problem.y)) / A.shape[1] ** 0.5
         x0 = jnp.where(level > 0, x0, 0)  # for y = 0 the threshold could not move it
         return BasisPursuitState(x0, jnp.zeros_like(x0), level, 0 * level, scale, inverse)

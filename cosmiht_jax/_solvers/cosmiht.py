@@ -106,7 +106,7 @@ class CoSMIHT(SupportSolver):
 
 
 def _next_key(key: Array) -> Array:
-    """Neighbouring keys give independent draws, and a split is a dozen kernels that few runs use."""
+    """Neighbouring keys give independent draws, and a split costs a dozen kernels."""
     return jax.random.wrap_key_data(jax.random.key_data(key) + 1, impl=jax.random.key_impl(key))
 
 

@@ -137,7 +137,8 @@ def scan_while(
             both, row = step(given_anywhere(going), carry)
             return both, jax.tree.map(lambda leaf: leaf[None], row)
 
-        length = strides if most <= _SHORT or not in_blocks else math.isqrt(strides - 1) + 1
+        is_flat = most <= _SHORT or (stride == 1 and not in_blocks)
+        length = strides if is_flat else math.isqrt(strides - 1) + 1
         scan = repeated(steps, length, stride, policy)
         if length < strides:
             scan = repeated(scan, -(-strides // length), length * stride, None)

@@ -19,7 +19,7 @@ def packer(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     groups: dict[Any, list[int]] = {}
     for place, (leaf, dtype) in enumerate(zip(leaves, types, strict=True)):
         if not jnp.shape(leaf) and not _is_key(dtype):
-            groups.setdefault(jnp.dtype("int32") if dtype == bool else dtype, []).append(place)
+            groups.setdefault(jnp.dtype("int32") if dtype.kind == "b" else dtype, []).append(place)
     groups = {dtype: places for dtype, places in groups.items() if len(places) > 1}
     # Reverse mode in JAX 0.7 fails on a `cond` that stores a typed key, so a key travels as bits.
     keys = {i: jax.random.key_impl(leaves[i]) for i, dtype in enumerate(types) if _is_key(dtype)}

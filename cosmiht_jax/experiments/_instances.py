@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.problem import Problem
+from .._core.problem import make_problem
 from .._core.solver import Solver
 from .._driver.solve import solve
 from .._support.checks import (
@@ -38,16 +38,13 @@ class Instance(NamedTuple):
         count = jnp.count_nonzero(self.x)
         if not is_traced((count, k)) and count != k:
             raise ValueError(f"x has {count} nonzeros, not k={k}. Pass its true count.")
-        if is_traced(k):
-            return fit_on_support(self, min(self.A.shape))
-        support = jnp.nonzero(self.x, size=as_count(k, "k"))[0]
-        fit = jnp.linalg.lstsq(self.A[:, support], self.y)[0]
-        return jnp.zeros_like(self.x).at[support].add(fit)
+        return fit_on_support(self, min(self.A.shape) if is_traced(k) else as_count(k, "k"))
 
 
+@partial(jax.jit, static_argnums=1)
 def fit_on_support(instance: Instance, most: int) -> Array:
     """x̂ for a support of at most `most` entries."""
-    return Problem.of(instance.A, instance.y, most).least_squares(instance.x != 0)
+    return make_problem(instance.A, instance.y, most, None).least_squares(instance.x != 0)
 
 
 @in_usual_modes

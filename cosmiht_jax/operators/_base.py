@@ -89,6 +89,14 @@ class Operator:
         """These columns as rows, where they can be copied without a product."""
         return None
 
+    def with_transpose(self) -> "Operator":
+        """The same operator, with any copy that makes `columns` quicker."""
+        return self
+
+    def corner(self, m: int, n: int) -> Array | None:
+        """The first rows and columns, where they are at hand."""
+        return None
+
     def with_rows(self, rows: Array) -> "Operator":
         from ._transforms import Subsample  # it derives from Operator
 

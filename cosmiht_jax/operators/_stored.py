@@ -48,6 +48,13 @@ class Dense(Operator):
         # Gathered as rows, since a transpose would be redone in each pass of a loop.
         return jax.vmap(lambda j: take(self.matrix, j, 1))(indices)
 
+    def with_transpose(self) -> "Dense":
+        # The barrier keeps the compiler from transposing again inside a loop.
+        return Dense(self.matrix, lax.optimization_barrier(self.matrix.T))
+
+    def corner(self, m: int, n: int) -> Array:
+        return lax.slice(self.matrix, (0, 0), (min(self.shape[0], m), min(self.shape[1], n)))
+
     def with_rows(self, rows: Array) -> "Dense":
         return Dense(self.matrix[rows])
 

@@ -21,7 +21,7 @@ _RISE = 4
 """Momentum alone can lift the noise level this much after a warm start. More is a blow-up."""
 _PATIENCE = 6
 """Steps without a lower noise. Fewer give up near the phase transition, and more waste time."""
-_MOST_STEPS = 120
+_MOST_STEPS = 96
 """Near the phase transition AMP converges slowly, and VAMP does better."""
 
 

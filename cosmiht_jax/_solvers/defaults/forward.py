@@ -18,10 +18,12 @@ from ..._core.problem import Problem
 from ..._core.structure import Groups
 from ..._linalg.least_squares import Columns
 from ..._linalg.regression import Effort
+from ..._support.control import when
 from ..._support.indexing import put, scatter, take
 from ..._support.numerics import abs2, divide, energy, epsilon, matmul, sums, with_derivative_of
 from ..._support.pytrees import pytree, select
 from ..normalised import NormalisedProblem
+from ..priors.collinear import Effects, share_effects
 from .best import is_exact
 from .evidence import RATIOS, mixed_deviance, parts, price_of_choice, ridge_deviances
 from .stage import NormalisedSolver, Stage, with_verdict
@@ -103,7 +105,7 @@ class _ForwardSelection(NormalisedSolver):
         problem, steps = lax.stop_gradient(problem), state.steps + 1
         grow = jax.vmap(_grown, (None, 0, 0, None))
         paths, misfits = grow(problem, state.backgrounds, state.paths, state.steps)
-        # Entries of like size each gain little until most are found, so the deviance may first rise.
+        # Entries of like size gain little until most are found, so the deviance may first rise.
         hopeless = steps >= 2 * paths.size[jnp.argmin(paths.deviance)] + 16 * problem.width(1)
         ended = is_exact(misfits[0] + problem.model.outside) | hopeless
         return state._replace(
@@ -121,12 +123,16 @@ class _ForwardSelection(NormalisedSolver):
         used = (jnp.arange(len(path.gains)) < size) & (path.gains > 0)
         x, misfit = _posterior_mean(problem, background.whitening, ratio, path, used)
         noise = lax.stop_gradient(misfit) / jnp.maximum(problem.count - problem.channels * size, 1)
-        if (
-            allowed := problem.structure.project(x)
-        ) is not x:  # it pays for entries of the wrong sign
+        allowed = problem.structure.project(x)
+        if allowed is not x:  # it pays for entries of the wrong sign
             lost = lax.stop_gradient(energy(problem.forward(x - allowed)))
             deviance += parts(problem) * divide(lost, noise)
-        found = solution._replace(x=allowed.reshape(state.x.shape), noise=noise, deviance=deviance)
+        x = allowed.reshape(state.x.shape)
+        # One column for each effect errs half as much again on `linked_markers` in the benchmarks.
+        alone = Effects(x, 0 * x.real, 0 * x.real)
+        is_shared = (ratio == 0) & (problem.coherence.collinear_share > 0)
+        x = when(is_shared, lambda: share_effects(problem, noise + 1e-30, alone).x, x)
+        found = solution._replace(x=x, noise=noise, deviance=deviance)
         return with_verdict(found, state, state.ended & ((size < len(used)) | (size == n)))
 
 

@@ -1,4 +1,4 @@
-"""With a k: refit a stage's answer, compare it with the best, and test whether the search can stop."""
+"""With a k: refit a stage's answer, compare it with the best, and try to verify it."""
 
 import math
 from functools import partial
@@ -95,7 +95,7 @@ def _judge(
         dof = jnp.maximum(problem.count - sums(x != 0)[0], 1)
         verified = exact | sound & (misfit <= noise * (dof + 3 * sqrt(2 * dof / parts(problem))))
 
-    # A fit that has not converged, or was not trimmed, can gain by drifting along dependent columns.
+    # An unconverged or unchecked fit can gain by drifting along dependent columns.
     drifts = ~fit.converged | (jnp.logical_not(checked) & (large > 0))
     score = jnp.where(exact, -jnp.inf, jnp.log(misfit) + drifts)
     # A search can fit noise, so it must beat a trusted answer by what its swaps take from noise.

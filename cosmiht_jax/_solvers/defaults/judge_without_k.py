@@ -11,6 +11,7 @@ from ..._core.result import CONVERGED
 from ..._core.structure import NonNegative
 from ..._linalg.least_squares import Columns, least_squares
 from ..._support.batching import run_if
+from ..._support.control import repeat_while
 from ..._support.numerics import abs2, divide, maxima, sums
 from ..._support.pytrees import select
 from ..normalised import NormalisedProblem
@@ -93,5 +94,5 @@ def _exact_fit(problem: NormalisedProblem, z: Array, width: int) -> tuple[Array,
 
     priority = structure.broadcast_to_columns(structure.pool(abs2(z)))
     first = jnp.int32(0), problem.real(jnp.inf), priority, z
-    _, size, _, x = lax.while_loop(lambda now: now[0] < _FITS, fit, first)
+    _, size, _, x = repeat_while(lambda now: now[0] < _FITS, fit, first, _FITS)
     return size, x

@@ -1,7 +1,7 @@
 """Sparse Bayesian learning: each unit has a Gaussian prior with a variance γ of its own.
 
-A round regresses y on those sites, and sets γ ← γ|q|²/s. Every column sees all the others, so nearly
-collinear ones compete and the best wins, where a greedy search takes a column between two true ones.
+A round regresses y on those sites, and sets γ ← γ|q|²/s. Every column sees all the others, so
+nearly collinear ones compete, where a greedy search takes a column between two true ones.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The loop over a cascade's stages. A `switch` picks the stage, so what follows is compiled once."""
+"""The loop over a cascade's stages. A `switch` picks one, so what follows is compiled once."""
 
 import math
 from dataclasses import replace

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._core.loop import Loop, Solution
-from ..._core.problem import Problem
+from ..._core.problem import Problem, column_mask, with_least_squares_derivative
 from ..._core.structure import Groups, NonNegative
 from ..._linalg.subsets import Subset, Table, gains_of_swaps, unit_columns
 from ..._linalg.threshold import first_largest, positions
@@ -85,6 +85,7 @@ class _State(NamedTuple):
 @pytree
 class _Swaps(NormalisedSolver):
     def init(self, problem: Any, x0: Array | None, key: Array | None = None) -> _State:
+        problem, x0 = lax.stop_gradient((problem, x0))
         structure, members = problem.structure, problem.structure.members(problem.A.shape[1])
         x, working_set, never = problem.zeros() if x0 is None else x0, None, problem.real(jnp.inf)
         chosen = structure.pool(jnp.abs(x)) > 0
@@ -99,7 +100,12 @@ class _Swaps(NormalisedSolver):
         return _State(x, never, slots, jnp.int32(0), jnp.bool_(False), working_set)
 
     def step(self, problem: Any, state: _State) -> _State:
-        """Fit the slots. Then choose the next move: drop a negative entry, or else the best swap."""
+        new = self._move(*lax.stop_gradient((problem, state)))
+        x = with_least_squares_derivative(problem, new.x, column_mask(new.x), 0.0, problem.width())
+        return new._replace(x=x)
+
+    def _move(self, problem: Any, state: _State) -> _State:
+        """Fit the slots. Then drop a negative entry, or else make the best swap."""
         old, nonnegative = state, isinstance(problem.structure, NonNegative)
         table, members = _table(problem, old.working_set)
         units, slots = members.shape[1], jnp.arange(len(old.slots))

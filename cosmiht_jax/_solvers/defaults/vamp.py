@@ -104,7 +104,7 @@ class _Search(NamedTuple):
 class _BernoulliGaussian(NormalisedSolver):
     """k entries are Gaussian. That may be far from true, so each step measures the error anew.
 
-    The mixture's prior loses 11 points on ±1 at K=65 in `benchmarks/recovery.py`, in thrice the time.
+    The mixture in its place loses 11 points on ±1 at K=65 in `benchmarks/recovery.py`.
     """
 
     damping: ArrayLike
@@ -247,7 +247,7 @@ class _Mixture(NormalisedSolver):
         both = cavity + variance
         deviance = gaussian_deviance(problem, fit.quadratic, fit.log_determinant, old.noise)
         deviance -= 2 * log_likelihood + parts(problem) * (apart / both + z.size * jnp.log(both))
-        # At a fixed point both halves agree, but only the regression fits A's strongest rows closely.
+        # At a fixed point both halves agree, but only the regression fits A's strongest rows.
         shown = select(ended & converged, problem.structure.project(mean + fit.shift), x)
         rest = old.mu, beta, old.steps + 1, jnp.where(converged, deviance, jnp.inf), ended
         weights = near.renewed(problem, shares)
@@ -255,7 +255,10 @@ class _Mixture(NormalisedSolver):
 
     def postprocess(self, problem: Any, state: _State, solution: Solution, loop: Loop) -> Solution:
         (m, n), converged = problem.A.shape, state.ended & (state.deviance < jnp.inf)
-        # Entries that are taken one by one count an effect once for each nearly collinear column.
-        trusted = converged & (problem.coherence.collinear_share == 0) & (m < n)
-        found = solution._replace(noise=state.noise, deviance=state.deviance, trusted=trusted)
+        # Entries that are taken one by one count an effect once for each nearly collinear column,
+        # so where most are, the free energy is not the evidence.
+        collinear = problem.coherence.collinear_share
+        deviance = jnp.where(collinear > 0.5, jnp.inf, state.deviance)
+        trusted = converged & (collinear == 0) & (m < n)
+        found = solution._replace(noise=state.noise, deviance=deviance, trusted=trusted)
         return with_verdict(found, state, converged)

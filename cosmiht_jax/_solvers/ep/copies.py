@@ -1,8 +1,9 @@
 """When weights count observations, and when they only compare the rows.
 
-A weight of w is w copies of its row. But where nearly any y can be fitted, many copies that all agree
-would prove y noiseless, though the weights may only be in other units. So there they count only if the
-table shows that its rows really repeat. Otherwise a distinct row counts once on average.
+A weight of w is w copies of its row. But where nearly any y can be fitted, copies that all agree
+would prove y noiseless, though they may be a bootstrap sample, or weights in other units. So there
+they count only if the table shows that its rows really repeat. Otherwise a distinct row counts once
+on average.
 """
 
 from typing import NamedTuple

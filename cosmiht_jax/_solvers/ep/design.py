@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._core.problem import Problem
 from ..._linalg.projection import project_out
@@ -70,7 +70,7 @@ class Design:
         left = view.project(self.guess * root)
         self.offset = (self.guess * root - left) * row_scale
         typical = jnp.maximum(norm(left), 1e-6 * norm(self.guess * root))
-        self.typical = lax.stop_gradient(jnp.where(typical > 0, typical, 1))
+        self.typical = jnp.where(typical > 0, typical, 1)
         """The root mean square of the guess about the offset."""
         self.unit = self.typical / 3 if likelihood.unit is None else problem.real(likelihood.unit)
 

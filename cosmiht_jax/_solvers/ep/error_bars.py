@@ -17,7 +17,7 @@ from ...operators._reduced import has_own_view
 from ..defaults.evidence import price_of_choice
 from ..normalised import NormalisedProblem
 from ..priors import mixture
-from .collinear import Effects, share_effects
+from ..priors.collinear import Effects, share_effects
 from .sites import FLAT, cavities, matched, std_along, typical_variance, with_typical_units
 
 _ROUNDS = 24

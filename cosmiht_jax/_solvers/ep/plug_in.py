@@ -70,6 +70,11 @@ def plug_in_estimate(
         offsets = jnp.stack([design.predictor(free), design.offset])
         refit = partial(_maximum, problem, design, weights, design.basis, prior, kept)
         kept, alone = lax.map(refit, offsets) if len(kept) else (kept, alone)
+    elif not likelihood.fixes_length:
+        z_kept = design.predictor(jnp.where(design.is_kept, mean, 0))
+        slopes = problem.real(np.linspace(1, _LEAST_SLOPE, 5))
+        predicted = likelihood.predict(z_kept + slopes[:, None] * (z.cavity.mean - z_kept))
+        free *= slopes[jnp.argmin(matmul(jnp.abs(problem.y - predicted), sqrt(weights)))]
 
     def misfit(x: Array) -> Array:
         return likelihood.misfit(problem.y, weights, design.predictor(x), parameters)

@@ -31,7 +31,7 @@ labels takes long to converge; with much less, a rate that is never seen is not 
 _WIDEST, _NARROWEST, _COMPONENTS = 6.0**4, 3e-6, 19
 """The mixture's variances, in the same units. They are fixed, or separable labels would widen them
 without end."""
-_PRICE = 0.1
+_PRICE = 0.02
 """Of a component's variance. With less, separable labels get huge effects; with more, real ones
 are shrunk."""
 _RIDGE_ROUNDS, _LAP, _MOST_ROUNDS = 3, 20, 100
@@ -112,23 +112,26 @@ class _Rounds(Solver):
         steps = problem.real(np.linspace(0, 1, _COMPONENTS))
         self.variances = jnp.append(problem.real(0), _WIDEST * (narrowest / _WIDEST) ** steps)
         self.is_free = design.scale > 0
-        # A learned noise needs true cavities, which an exact regression on unrelated columns gives.
-        needs_all = self.likelihood.has_noise and self._model(problem.y).is_exact(_EFFORT)
+        # A learned noise needs true cavities, which are safe on unrelated columns.
         self.between = problem.real(_BETWEEN)
-        if needs_all:
+        if self.likelihood.has_noise:
             self.between = jnp.where(design.is_incoherent(problem.key), 1, self.between)
         self.copies = None if self.likelihood.has_noise else Copies.of(problem, design)
 
     def first(self) -> _State:
         problem, design, x = self.problem, self.design, self.problem.zeros()
         free = jnp.maximum(jnp.sum(self.is_free, dtype=x.dtype), 1)
-        sites = self._pinned(Sites(x, x + 4 / free), Sites(x, x + KEPT_VARIANCE))
+        variance = self.likelihood.first_variance
+        sites = self._pinned(Sites(x, x + variance / free), Sites(x, x + KEPT_VARIANCE))
         # From a noise much below 30% of its target, a regression first fits that noise.
         precisions = design.relative_weights / (
             0.3 * jnp.maximum(design.typical / design.unit, 1) ** 2
         )
         targets = design.used * (design.guess - design.offset) / design.unit
-        weights = jnp.append(free, 1 / jnp.maximum(self.variances[1:], 0.25))
+        # Each wide component has a variance of 1 in z, and a tenth of the entries share the rest.
+        distances = jnp.abs(jnp.log(self.variances[1:] * free / (15 * variance)))
+        counts = 1 / jnp.maximum(self.variances[1:], 0.25)
+        weights = jnp.append(free, counts + (distances == jnp.min(distances)) * free / 10)
         solutions = (
             None if self._model(targets).is_exact(_EFFORT) else jnp.stack([x] * (1 + _EFFORT.draws))
         )

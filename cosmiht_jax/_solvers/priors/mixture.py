@@ -65,7 +65,7 @@ class Components(NamedTuple):
     def moments(
         self, problem: Problem, responsibilities: Array, between: Array | float = 1.0
     ) -> tuple[Array, Array]:
-        """Return each entry's mean and variance, with that share of the variance `between` components."""
+        """Return each entry's mean and variance, with a share of that `between` components."""
         shares = self._for_entries(problem, responsibilities)
         mean = jnp.sum(shares * self.means, axis=0)
         return mean, jnp.sum(shares * (self.variances + between * abs2(self.means - mean)), axis=0)
