@@ -39,12 +39,14 @@ class Logistic(Likelihood):
     """y is 0 or 1, with log-odds z. It may also be a share, with its trials as the weight."""
 
     expects = "labels that are 0 or 1, or shares between them (for −1 and 1, pass y > 0)"
-    first_variance = 30.0
-    """Separable labels hardly tell it, and an x that is too large is shrunk afterwards."""
 
     @property
     def unit(self) -> float:
         return 1.0
+
+    @property
+    def usual_variance(self) -> float:
+        return 30.0  # separable labels hardly tell it, and too large an x is shrunk afterwards
 
     def __call__(self, y: Array, z: Array) -> Array:
         return -y * jax.nn.softplus(-z) - (1 - y) * jax.nn.softplus(z)
@@ -79,6 +81,11 @@ class Poisson(Likelihood):
     @property
     def unit(self) -> float | None:
         return 1.0 if self.link == "log" else None
+
+    @property
+    def usual_variance(self) -> float:
+        # With more, a wide table's many small effects stand in for overdispersion.
+        return 0.2 if self.link == "log" else super().usual_variance
 
     def check(self, m: int) -> None:
         if self.link not in ("log", "identity"):
@@ -139,9 +146,12 @@ class Poisson(Likelihood):
             matmul(features * copies, squares),
         )
         found = _nonnegative_solution(information, score)
-        # Within two standard errors of none it is chance, and would discount the large counts.
-        found *= jnp.maximum(1 - divide(8, matmul(found, score), 1), 0)
-        found = jnp.minimum((parameters + found) / 2, 2 * found)
+        if self.link == "identity":  # within two standard errors it would only discount bright rows
+            found *= jnp.maximum(1 - divide(8, matmul(found, score), 1), 0)
+        # It moves halfway, since the first fits take any excess for effects. A remnant would
+        # still inflate the variance of a large count.
+        halfway = (parameters + found) / 2
+        found = jnp.where(halfway < 0.01, jnp.minimum(halfway, 2 * found), halfway)
         if self.link == "log":
             return super().site(y, weights / dispersion, z, guess, found)
         # The expected curvature, since the observed one has no bound near a mean of zero.

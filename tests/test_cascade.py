@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt.data
-from helpers import equations, error, output_of, problem, python
+from helpers import equations, error, problem
 
 import cosmiht_jax as cj
 
@@ -155,17 +155,3 @@ def test_steps_skip_the_stages_that_solve_skips():
     for y in Y[5000:5400:50]:
         result = cj.solve(A, y, 8, max_iterations=80)
         assert error(iterates(y)[result.iterations - 1], result.x) < 1e-3
-
-
-def test_jax_s_sparse_classes_are_patched_only_for_a_caller_with_an_operator():
-    script = """
-import numpy as np, cosmiht_jax as cj
-from jax.experimental.sparse import BCOO
-before = BCOO.__matmul__
-for k in (2, None):
-    cj.solve(np.vander(np.arange(5), 4), np.arange(5) ** 0.5, k)
-assert BCOO.__matmul__ is before
-stacked = cj.operators.hstack([np.eye(3)])
-print((BCOO.fromdense(np.eye(3)) @ stacked).shape)
-"""
-    assert output_of(python("-c", script)).strip() == "(3, 3)"

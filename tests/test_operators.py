@@ -105,7 +105,7 @@ CASES = {
     "transpose": dense(lambda: (MATRIX @ Fourier(16)).T, (MATRIX @ F).T),
     "side by side": dense(lambda: hstack([MATRIX.T, DCT(16)]), np.hstack([MATRIX.T, C])),
     "stacked": dense(lambda: vstack([Fourier(16), MATRIX]), np.vstack([F, MATRIX])),
-    "sparse after": dense(lambda: BCOO.fromdense(MATRIX) @ DCT(16), MATRIX @ C),
+    "sparse after": dense(lambda: hstack([BCOO.fromdense(MATRIX)]) @ DCT(16), MATRIX @ C),
 }
 
 

@@ -204,11 +204,9 @@ def test_bad_input(options, message):
         cj.solve(SEEN, Y, **{"solver": cj.PlugAndPlay((19, 22))} | options())
 
 
-def test_wavelets_go_deep_on_any_sides_and_keep_their_released_depth():
+def test_wavelets_go_deep_on_any_sides():
     x = rng.standard_normal(230 * 180)
-    with pytest.warns(UserWarning, match="level=4"):
-        shallow = op.Wavelet((230, 180))
-    assert np.array_equal(shallow @ x, op.Wavelet((230, 180), level=1) @ x)
+    assert np.array_equal(op.Wavelet((230, 180)) @ x, op.Wavelet((230, 180), level=4) @ x)
     assert np.array_equal(op.Wavelet(115) @ x[:115], op.Wavelet(115, level=4) @ x[:115])
 
 

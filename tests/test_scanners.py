@@ -39,6 +39,13 @@ def test_nufft_equals_the_direct_sum(shape):
     np.testing.assert_allclose(A.H @ np.eye(30), (A @ np.eye(len(places))).conj().T, atol=1e-6)
 
 
+def test_nufft_keeps_its_accuracy_on_a_long_signal():
+    rng, n = np.random.default_rng(0), 65536
+    points, x = rng.uniform(-np.pi, np.pi, 20).astype("f"), normal(rng, n, np.float32)
+    exact = np.exp(-1j * np.outer(points.astype(float), np.arange(n) - n // 2)) @ x / n**0.5
+    assert np.linalg.norm(op.NUFFT(points, n) @ x - exact) < 1e-4 * np.linalg.norm(exact)
+
+
 @pytest.mark.parametrize(
     ("make", "shape"),
     [(lambda a: op.Radon((9, 9), 60 * a), (4,)), (lambda p: op.NUFFT(p, (9, 9)), (4, 2))],

@@ -53,8 +53,6 @@ class Likelihood:
     """Whether its first parameter is a noise, whose variance the weights divide. It then has no
     `__call__`, and gives its sites in closed form."""
     takes_noise = False
-    first_variance = 4.0
-    """Of z under the prior that EM starts from, in the likelihood's units."""
     fixes_length = False
     """Whether y says nothing of ‖x‖, which is then 1."""
 
@@ -62,6 +60,11 @@ class Likelihood:
     def unit(self) -> float | None:
         """The size of an ordinary effect on z, if that does not depend on y."""
         return None
+
+    @property
+    def usual_variance(self) -> float:
+        """Of z in those units. The prior starts there, and stays if y cannot tell."""
+        return 4.0
 
     def __call__(self, y: Array, z: Array) -> Array:
         raise NotImplementedError

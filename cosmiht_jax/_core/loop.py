@@ -38,11 +38,11 @@ class Solution(NamedTuple):
     """From a solver that has it without a product."""
     nonzeros: tuple[Array, Array] | None = None
     """The indices and values of x, from a solver that holds only those; N for a spare place."""
-    noise: Array | None = None
+    noise: Any = None
     """The standard deviation of a measurement, from a solver that estimates it."""
-    deviance: Array | None = None
+    deviance: Any = None
     """−2·log of the probability of y, from a solver that has a model of it."""
-    trusted: Array | None = None
+    trusted: Any = None
     """Whether that model suits the problem."""
     posterior: Posterior | None = None
     stalled: Array | None = None
@@ -138,9 +138,9 @@ class Step(NamedTuple):
 
 class _Carry(NamedTuple):
     state: Any
-    x: Array | None
-    """The last iterate that did not blow up."""
-    previous: Array | None
+    x: Any
+    """The last iterate that did not blow up, if anything reads it."""
+    previous: Any
     status: Array
     iterations: Array
     lock_in: Array
@@ -187,8 +187,8 @@ def iterate(
         status = jnp.where(going, status, old.status).astype(jnp.int32)
         counts = status, iterations, jnp.where(sound & changed, iterations, old.lock_in)
         x = jnp.where(sound, seen.x, old.x) if measured else None
-        previous = jnp.where(sound, old.x, old.previous) if loop.history else None  # pyright: ignore[reportArgumentType, reportCallIssue]
-        row = loop._row(problem, old.x, constant_unless(sound, seen), x) if loop.history else None  # pyright: ignore[reportArgumentType]
+        previous = jnp.where(sound, old.x, old.previous) if loop.history else None
+        row = loop._row(problem, old.x, constant_unless(sound, seen), x) if loop.history else None
         new = _Carry(select(going, state, old.state), x, previous, *counts, safe_size)
         is_due = (iterations < loop.max_iterations) & (iterations - start.iterations < most)
         return (going & (status == RUNNING) & is_due, new), row

@@ -19,7 +19,7 @@ from .._support.modes import in_usual_modes
 from .._support.numerics import divide, real_dtype, reciprocal_scale, sqrt
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
-from ..operators._base import Operator, let_sparse_arrays_defer
+from ..operators._base import Operator
 from ..operators._reduced import Reduced
 from ..operators._stored import as_operator, natural_dtype, with_precision
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
@@ -77,7 +77,6 @@ class Problem:
         >>> bool(jnp.allclose(last.x, x, atol=1e-4))
         True
         """
-        let_sparse_arrays_defer()  # the caller gets A as an operator
         problem = make_problem(A, y, k, structure)
         if problem.is_batch:
             raise ValueError(

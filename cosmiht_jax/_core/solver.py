@@ -61,8 +61,8 @@ class Solver:
 
         def run() -> Solution:
             own = self, problem, x0
-            solver, *data = lax.stop_gradient(own) if loop.implicit and not loop.history else own
-            state, solution = iterate(solver, data[0], first_state(solver, *data), loop)
+            own = lax.stop_gradient(own) if loop.implicit and not loop.history else own
+            state, solution = iterate(own[0], own[1], first_state(*own), loop)
             x = solution.x
             if loop.threshold_to_k:
                 x = problem.threshold(x)

@@ -11,6 +11,7 @@ from .._solvers.ep.copies import FEW_COPIES
 from .._support.modes import enable_x64
 from .._support.pytrees import pytree
 from ..likelihoods import Logistic
+from ..operators._stored import as_operator
 from .solve import solve
 from .tables import distinct, padded, row_groups
 
@@ -69,6 +70,7 @@ def fit_classes(
     options: Any = {"weights": weights, "keep": [-1], "max_iterations": limit, "posterior": True}
     z, results = np.zeros((count, A.shape[0]), X.dtype), {}
     with enable_x64(X.dtype == np.float64):
+        A = as_operator(A)  # which frees the copy that NumPy held
         for c in [0] if count == 2 else [*range(count)] * _PASSES:
             rest = _AgainstTheRest(logsumexp(np.delete(z, c, 0), axis=0), was_merged)
             results[c] = jax.device_get(solve(A, labels[:, c], k, likelihood=rest, **options))

@@ -100,7 +100,7 @@ class System:
             result, bars = jax.device_get((result, bars))
             noise, sites = float(bars.posterior.noise), np.array(bars.site_stds[: self.n], float)
             most = self.n if isinstance(self.A, np.ndarray) else _MOST_ENTRIES // self.A.shape[0]
-            features = np.argsort(-bars.posterior.probability[: self.n])[:most]
+            features: Any = np.argsort(-bars.posterior.probability[: self.n])[:most]
             block = Columns.at(problem.A, features, features >= 0).as_rows(self.dtype)
         scaled = np.asarray(block).T * sites[features]
         _, gains, directions = np.linalg.svd(scaled, full_matrices=False)

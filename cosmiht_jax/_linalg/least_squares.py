@@ -164,7 +164,7 @@ def _fit(columns: Columns, y: Array, start: Array, scale: Array, plain: Array | 
             rough, steps, skipped = lambda: None, _PLAIN_STEPS, plain
         factor, most = rough(), jnp.where(plain, steps, most)
         if plain is not True:
-            factor = np.eye(len(scale), dtype=columns.block.dtype) if factor is None else factor
+            factor = jnp.eye(len(scale), dtype=columns.block.dtype) if factor is None else factor
             factor = when(~plain, lambda: columns.factor(scale), factor)
     # From zero, the fit on dependent columns is the shortest.
     start = start if factor is None else select(jnp.asarray(skipped), start, 0 * start)
@@ -193,8 +193,10 @@ def solve_normal_equations(
         if factor is None:
             return s
 
+        lower = factor.astype(s.dtype)
+
         def solve() -> Array:
-            return jax.scipy.linalg.cho_solve((factor.astype(s.dtype), True), s.T).T
+            return jax.scipy.linalg.cho_solve((lower, True), s.T).T
 
         return solve() if skipped is False else when_cheap(~jnp.asarray(skipped), solve, s)
 

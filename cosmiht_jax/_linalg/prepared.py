@@ -23,7 +23,7 @@ from .._support.numerics import (
 )
 from ..operators._algebra import Product
 from ..operators._base import Layout, Operator, Precomputed
-from ..operators._diagonal import Scaling
+from ..operators._diagonal import Diagonal
 from ..operators._stored import Dense
 from .krylov import Spectrum
 from .least_squares import gram_factor
@@ -84,8 +84,8 @@ class Prepared(Precomputed):
 
     @property
     def unit(self) -> Operator:
-        """A with unit columns. Scaling the vectors saves a copy of the matrix."""
-        return Product(self.quickest, Scaling(self.work.scale))
+        """A with unit columns. Diagonal the vectors saves a copy of the matrix."""
+        return Product(self.quickest, Diagonal(self.work.scale))
 
     def matvec(self, x: Array) -> Array:
         return self.quickest.matvec(x)

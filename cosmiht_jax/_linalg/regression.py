@@ -248,7 +248,7 @@ class GaussianModel:
 
         shift = gain(r)
         if m > n:  # one step of refinement takes out the jitter, which is a ridge here
-            slope = matmul((r - self.forward(shift)) * root, B.conj()) - divide(shift, std)
+            slope = std * self.adjoint((r - self.forward(shift)) / noise) - divide(shift, std)
             shift += std * matmul(matmul(slope, inverse, True), inverse.conj())
             determined, undetermined, leverage = of_short, jnp.sum(abs2(inverse), axis=0), of_long
         else:
@@ -286,7 +286,7 @@ class GaussianModel:
         if jnp.ndim(noise):  # the same probes, with the rows' weights and without
             probes = signs[:, n:] * jnp.stack([sqrt(weights), 1 + 0 * weights])[:, None]
             powers = jnp.sum(abs2(jax.vmap(self.adjoint)(probes.astype(dtype))), axis=1)
-            squared_norms *= lax.stop_gradient(divide(*powers, 1))
+            squared_norms *= lax.stop_gradient(divide(powers[0], powers[1], 1))
         scale = lax.rsqrt(squared_norms + ridge)
 
         def precision(x: Array) -> Array:

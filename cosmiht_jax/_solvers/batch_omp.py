@@ -135,7 +135,7 @@ def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: 
     with_y = None if dictionary.gram is None else correlations(y)
 
     def step(going: Array, old: _Fit) -> tuple[tuple[Array, _Fit], None]:
-        if with_y is None:
+        if with_y is None or dictionary.gram is None:
             match = correlations(residual(old))
         else:
             match = _less_rows(with_y, dictionary.gram, old)

@@ -14,7 +14,7 @@ from .._core.solver import Solver, overrides_step
 from .._core.structure import Groups, Joint
 from .._linalg.inverse import pseudo_inverse, pseudo_solve, unit_equations
 from .._linalg.least_squares import Columns
-from .._linalg.scaling import column_norms
+from .._linalg.scaling import column_norms, is_small
 from .._linalg.spectrum import power_iterate
 from .._support.checks import TOLERANCE, setting
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt

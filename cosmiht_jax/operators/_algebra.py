@@ -16,7 +16,7 @@ from ._stored import as_operator, natural_dtype
 
 
 class Adjoint(Operator):
-    _leaves, _internal = ("inner",), True
+    _leaves = ("inner",)
 
     def __init__(self, inner: Operator) -> None:
         self.inner, self.shape = inner, (inner.shape[1], inner.shape[0])
@@ -39,7 +39,7 @@ class Adjoint(Operator):
 
 
 class Product(Operator):
-    _leaves, _internal = ("left", "right"), True
+    _leaves = ("left", "right")
 
     def __init__(self, left: Operator, right: Operator) -> None:
         if left.shape[1] != right.shape[0]:
@@ -126,7 +126,7 @@ class Sum(Operator):
 class RealParts(Operator):
     """A complex operator on real vectors, with the real and imaginary outputs stacked."""
 
-    _leaves, _internal = ("inner",), True
+    _leaves = ("inner",)
 
     def __init__(self, inner: Operator) -> None:
         self.inner, self.shape = inner, (2 * inner.shape[0], inner.shape[1])

@@ -1,8 +1,7 @@
 """The operator protocol."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,15 +38,8 @@ class Operator:
     shape: tuple[int, int]
     _leaves: ClassVar[tuple[str, ...]] = ()
     """The attributes that hold arrays or operators. All others are static."""
-    _internal: ClassVar[bool] = False
-    """Whether a solve builds it. A caller who builds no operator must find JAX unchanged."""
 
     __array_ufunc__ = None  # so that `ndarray @ operator` reaches __rmatmul__
-
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        if not cls._internal:
-            let_sparse_arrays_defer()
-        return super().__new__(cls)
 
     def __init_subclass__(cls) -> None:
         wrap_methods(cls, "__init__")
@@ -190,7 +182,7 @@ class Operator:
 class Precomputed(Operator):
     """An operator, and work on it that a subclass adds."""
 
-    _leaves, _internal = ("operator",), True
+    _leaves = ("operator",)
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.shape = operator, operator.shape
@@ -247,21 +239,3 @@ def _algebra() -> Any:
     from . import _algebra  # its classes derive from Operator
 
     return _algebra
-
-
-@functools.cache
-def let_sparse_arrays_defer() -> None:
-    """JAX's sparse arrays raise on an operand that they do not know, and never ask the operand."""
-    from jax.experimental import sparse
-
-    def deferring(method: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(method)
-        def call(self: Any, other: Any, **options: Any) -> Any:
-            return NotImplemented if isinstance(other, Operator) else method(self, other, **options)
-
-        return call
-
-    for kind in (sparse.BCOO, sparse.BCSR):
-        for name in ("__matmul__", "__add__", "__sub__"):
-            if hasattr(kind, name):
-                setattr(kind, name, deferring(getattr(kind, name)))

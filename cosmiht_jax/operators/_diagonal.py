@@ -32,10 +32,6 @@ class Diagonal(Operator):
         return jnp.abs(self.values).astype(real_dtype(dtype))
 
 
-class Scaling(Diagonal):
-    _internal = True
-
-
 class Identity(Operator):
     """The n×n identity."""
 

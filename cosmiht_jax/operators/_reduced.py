@@ -39,7 +39,7 @@ class View(NamedTuple):
 class Reduced(Operator):
     """With `own`, each signal of a batch may have a view of its own, so no copy of A is made."""
 
-    _leaves, _internal = ("inner", "view"), True
+    _leaves = ("inner", "view")
 
     def __init__(self, inner: Operator, view: View, own: bool) -> None:
         self.inner, self.view, self.own, self.shape = inner, view, own, inner.shape

@@ -172,15 +172,26 @@ class NUFFT(Operator):
         return gains
 
 
+def _product(values: Array, factor: float) -> tuple[Array, Array]:
+    """Return it as a whole number and a rest. Rounded as one, a long signal loses its phase."""
+    mantissa, exponent = math.frexp(factor)
+    # Two factors of 12 bits have an exact product in single precision (Dekker).
+    short = math.ldexp(round(mantissa * 2**12), exponent - 12)
+    head = lax.reduce_precision(lax.stop_gradient(values), exponent_bits=8, mantissa_bits=11)
+    whole = jnp.floor(head * short)
+    rest = (head * short - whole) + (head * (factor - short) + (values - head) * factor)
+    return whole.astype(jnp.int32), _rounded_once(rest)
+
+
 @partial(jax.jit, static_argnums=1)
 def _windows(points: Array, grid: tuple[int, ...]) -> tuple[Array, Array]:
     """Return the cells of the fine grid around each point, and their weights."""
     cells, weights = jnp.zeros((len(points), 1), jnp.int32), jnp.ones_like(points[:, :1])
     for n, along in zip(grid, points.T, strict=True):
-        place = _rounded_once(along[:, None] * (n / math.pi))
+        whole, place = _product(along[:, None], n / math.pi)
         near = jnp.floor(place) + jnp.arange(1 - _TAPS // 2, 1 + _TAPS // 2, dtype=place.dtype)
         inner = _BETA * jnp.sqrt(jnp.maximum(1 - (2 * (place - near) / _TAPS) ** 2, 1e-6))
-        cells = 2 * n * cells[..., None] + (near.astype(jnp.int32) % (2 * n))[:, None]
+        cells = 2 * n * cells[..., None] + ((whole + near.astype(jnp.int32)) % (2 * n))[:, None]
         weights = weights[..., None] * (i0e(inner) * jnp.exp(inner - _BETA))[:, None]
         cells, weights = cells.reshape(len(points), -1), weights.reshape(len(points), -1)
     return cells, weights

@@ -46,7 +46,7 @@ class SideBySide(Operator):
 class BlockDiagonal(Operator):
     """Copies of one operator down the diagonal."""
 
-    _leaves, _internal = ("block",), True
+    _leaves = ("block",)
 
     def __init__(self, block: Operator, copies: int) -> None:
         self.block, self.shape = block, (copies * block.shape[0], copies * block.shape[1])

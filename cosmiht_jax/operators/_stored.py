@@ -21,7 +21,7 @@ _BEYOND_CACHE = 2**21
 class Dense(Operator):
     """A stored matrix. With its transpose stored too, columns are gathered six times as fast."""
 
-    _leaves, _internal = ("matrix", "transposed"), True
+    _leaves = ("matrix", "transposed")
 
     def __init__(self, matrix: Array, transposed: Array | None = None) -> None:
         self.matrix, self.transposed = matrix, transposed
@@ -82,7 +82,7 @@ def _column_energies(matrix: Array) -> Array:
 class Sparse(Operator):
     """A matrix in coordinate form. No two nonzeros share a place."""
 
-    _leaves, _internal = ("values", "row_indices", "column_indices"), True
+    _leaves = ("values", "row_indices", "column_indices")
 
     def __init__(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
         self.values, self.row_indices, self.column_indices = values, rows, columns

@@ -1,6 +1,5 @@
 """Orthogonal wavelet transforms."""
 
-import warnings
 from functools import lru_cache, partial
 from typing import Any
 
@@ -27,8 +26,7 @@ class Wavelet(GridTransform):
     stays square and orthonormal. `axes` are those to transform, all by default. `name` may be a
     `pywt.Wavelet`.
 
-    `level=None` goes as deep as the filter allows. With no `axes` and every side even it stops
-    before a side turns odd, and warns if that is early. Needs the extra `wavelets`.
+    `level=None` goes as deep as the filter allows. Needs the extra `wavelets`.
     """
 
     def __init__(
@@ -55,14 +53,6 @@ class Wavelet(GridTransform):
         sides = [n for i, n in enumerate(self._grid) if i not in self._whole] or [2]
         if level is None:
             level = max(1, pywt.dwt_max_level(min(sides), len(low)))
-            halvings = min((side & -side).bit_length() - 1 for side in self._grid)
-            if axes is None and 0 < halvings < min(level, 4):
-                warnings.warn(
-                    f"The sides {self._grid} turn odd after level {halvings}, so Wavelet stops "
-                    f"there. Pass level={level} for sparser coefficients, or level={halvings}.",
-                    stacklevel=3,
-                )
-            level = min(level, halvings) if axes is None and halvings else level
         self._level = as_count(level, "level", minimum=0)
         if self._level > (most := (min(sides) - 1).bit_length()):
             raise ValueError(

@@ -99,8 +99,10 @@ class Staged(StepsInUsualModes, Solver):
         own = own.with_model() if any(stage.needs_model for stage in stages) else own
         states = tuple(zeros_like_result(partial(stage.init, own, x0)) for stage in stages)
         search, zero = Search.first(own, x0, _one_step()), jnp.int32(0)
-        shown: Any = (rows[0] for rows in search.progress.history)
-        return CascadeState(*shown, as_key(key), x0, own.prepared.work, search, zero, zero, states)
+        x, mu, beta = (rows[0] for rows in search.progress.history)
+        return CascadeState(
+            x, mu, beta, as_key(key), x0, own.prepared.work, search, zero, zero, states
+        )
 
     def step(self, problem: Problem, state: CascadeState) -> CascadeState:
         """Take one step of the first turn that is due, as `solve` would."""
@@ -130,9 +132,9 @@ class Staged(StepsInUsualModes, Solver):
             new = when(over, partial(schedule.judge, own, loop, turn, found, new), new)
             if A.work.examination is not None:
                 new = new._replace(misleads_swaps=own.coherence.misleads_swaps)
-            shown: Any = (rows[0] for rows in new.progress.history)
+            x, mu, beta = (rows[0] for rows in new.progress.history)
             steps = jnp.where(over, zero, state.steps + 1)
-            return CascadeState(*shown, *state[3:6], new, turn + over, steps, states)
+            return CascadeState(x, mu, beta, *state[3:6], new, turn + over, steps, states)
 
         return when(jnp.any(due) & ~search.best.verified, take_step, state)
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._core.problem import Problem
 from ..._core.structure import Groups, NonNegative
-from ..._linalg.least_squares import Columns
+from ..._linalg.least_squares import Columns, solve_normal_equations
 from ..._linalg.subsets import Subset, Table, unit_columns
 from ..._support.control import while_loop
 from ..._support.indexing import take, take_or_zero
@@ -44,6 +44,23 @@ def on_faint_columns(problem: NormalisedProblem, x: Array, scale: Array, weak: A
         return jnp.zeros(sizes.shape, bool)
     faint = weak & (scale > 10 * jnp.min(jnp.where(problem.scale > 0, problem.scale, jnp.inf)))
     return faint & (sizes > jnp.max(jnp.where(faint, 0, sizes)))
+
+
+def without_unstable_entries(problem: NormalisedProblem, z: Array) -> Array:
+    """Return z's k strongest entries, less those that least squares moves by more than their size.
+
+    It stands in for elimination on an image. Without it, the camera with k=2,400 in
+    `benchmarks/recovery.py` loses 2 dB.
+    """
+
+    def check(_: Array, z: Array) -> Array:
+        columns = problem.strongest(z, problem.budget, problem.k)
+        scale, old = columns.gather(problem.scale), columns.gather(z)
+        fit = solve_normal_equations(columns, scale, None, problem.y, old * scale, most=100)
+        moved = jnp.abs(divide(fit.coefficients, scale) - old)
+        return columns.scatter(jnp.where(moved > jnp.abs(old), 0, old))
+
+    return lax.fori_loop(0, 4, check, z)  # later rounds drop few
 
 
 def eliminate(problem: NormalisedProblem, columns: Columns) -> Array:

@@ -16,13 +16,15 @@ from ..._core.problem import Problem
 from ..._linalg.neighbours import Neighbours
 from ..._linalg.regression import Effort, GaussianModel
 from ..._support.checks import POSITIVE, setting
+from ..._support.control import when
 from ..._support.numerics import abs2, divide, epsilon, sqrt, sums
 from ..._support.pytrees import pytree, select
 from ...operators._algebra import Product
-from ...operators._diagonal import Scaling
+from ...operators._diagonal import Diagonal
 from ..normalised import NormalisedProblem
 from ..priors.image import ImagePrior
 from .cascade import Staged
+from .elimination import longest_list, without_unstable_entries
 from .evidence import PARAMETER, gaussian_deviance, price_of_choice
 from .stage import NormalisedSolver, Stage, with_verdict
 from .vamp import EXACT
@@ -89,7 +91,7 @@ def _stated(problem: NormalisedProblem) -> tuple[GaussianModel, Array]:
     if problem.model.has_svd or not A.layouts():
         return problem.model, jnp.sign(scale)
     lengths = divide(1, scale) / jnp.max(divide(1, scale))
-    return replace(problem.model, A=Product(A.quickest, Scaling(scale * lengths))), lengths
+    return replace(problem.model, A=Product(A.quickest, Diagonal(scale * lengths))), lengths
 
 
 @pytree
@@ -146,6 +148,7 @@ class _SBL(NormalisedSolver):
         price, is_image = price_of_choice(units, k) + PARAMETER * k, False
         if probed is not None:
             prior = ImagePrior(Neighbours.of(model.A), probed.squared_norms, probed.alike)
+            assert fit.sampled is not None
             local, is_image = prior.variances(old.variances, power, fit.sampled), probed.is_image
             variances, price = select(is_image, (local, k / 2), (variances, price))
             # A noise far below the error in predicting a new row stalls the conjugate gradients.
@@ -171,5 +174,9 @@ class _SBL(NormalisedSolver):
     def postprocess(self, problem: Any, state: _State, solution: Solution, loop: Loop) -> Solution:
         converged = state.ended & (state.deviance < jnp.inf)
         trusted = converged & (state.probed is not None and state.probed.is_image)
+        if problem.has_k and state.probed is not None and longest_list(problem) == problem.k:
+            frozen, x = lax.stop_gradient((problem, solution.x))
+            x = when(state.probed.is_image, lambda: without_unstable_entries(frozen, x), x)
+            solution = solution._replace(x=x)
         found = solution._replace(noise=state.noise, deviance=state.deviance, trusted=trusted)
         return with_verdict(found, state, converged)

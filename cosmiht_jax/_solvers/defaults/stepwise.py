@@ -113,7 +113,7 @@ class _Swaps(NormalisedSolver):
         places = places.T.ravel()
         fit = Subset.of(table, unit_columns(table, places))
         misfit = fit.misfit(table)
-        allowed = jnp.all(fit.coefficients >= 0) if nonnegative else True
+        allowed = jnp.all(fit.coefficients >= 0) if nonnegative else jnp.bool_(True)
         better = allowed & (misfit < old.misfit)
         new = table.scatter(fit.coefficients, places, old.x), misfit
         x, lowest = select(better, new, (old.x, old.misfit))

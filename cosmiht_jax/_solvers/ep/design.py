@@ -20,7 +20,7 @@ from ...operators._reduced import Reduced, View
 class _Standardised(Operator):
     """Columns of mean square 1 with the kept ones projected out, and in their places a basis."""
 
-    _leaves, _internal = ("reduced", "row_scale", "scale", "indices", "basis"), True
+    _leaves = ("reduced", "row_scale", "scale", "indices", "basis")
 
     def __init__(self, reduced: Operator, *arrays: Array) -> None:
         self.reduced, self.shape = reduced, reduced.shape

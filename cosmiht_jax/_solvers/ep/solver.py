@@ -31,9 +31,9 @@ labels takes long to converge; with much less, a rate that is never seen is not 
 _WIDEST, _NARROWEST, _COMPONENTS = 6.0**4, 3e-6, 19
 """The mixture's variances, in the same units. They are fixed, or separable labels would widen them
 without end."""
-_PRICE = 0.02
-"""Of a component's variance. With less, separable labels get huge effects; with more, real ones
-are shrunk."""
+_PRICE = 0.6
+"""In log-likelihood, of as much variance in z as the likelihood deems usual. With less, separable
+labels get huge effects and noise passes for many small ones; with more, real ones are shrunk."""
 _RIDGE_ROUNDS, _LAP, _MOST_ROUNDS = 3, 20, 100
 """The prior is Gaussian until the measurements' sites are near their place. Then it is learned."""
 _MOST_DAMPING, _LEAST_DAMPING = 0.5, 0.05
@@ -100,9 +100,11 @@ class _Rounds(Solver):
     """The rounds for one signal. They hold its `Design`, so they live only inside its trace."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.design, self.likelihood = problem, Design(problem), problem.likelihood
+        assert problem.likelihood is not None and problem.weights is not None
+        self.problem, self.design = problem, Design(problem)
+        self.likelihood, self.given_weights = problem.likelihood, problem.weights
         design, narrowest = self.design, _NARROWEST
-        if self.likelihood is not None and self.likelihood.unit is None:
+        if self.likelihood.unit is None:
             # A few wild values can make up the typical size, and hide the effects below it.
             sizes = jnp.abs(lax.stop_gradient(design.guess - jnp.median(design.guess)))
             bulk = jnp.nan_to_num(
@@ -121,17 +123,17 @@ class _Rounds(Solver):
     def first(self) -> _State:
         problem, design, x = self.problem, self.design, self.problem.zeros()
         free = jnp.maximum(jnp.sum(self.is_free, dtype=x.dtype), 1)
-        variance = self.likelihood.first_variance
+        variance = self.likelihood.usual_variance
         sites = self._pinned(Sites(x, x + variance / free), Sites(x, x + KEPT_VARIANCE))
         # From a noise much below 30% of its target, a regression first fits that noise.
         precisions = design.relative_weights / (
             0.3 * jnp.maximum(design.typical / design.unit, 1) ** 2
         )
         targets = design.used * (design.guess - design.offset) / design.unit
-        # Each wide component has a variance of 1 in z, and a tenth of the entries share the rest.
+        # Each wide component adds a variance of 1 to z. Many small effects add any that is left.
         distances = jnp.abs(jnp.log(self.variances[1:] * free / (15 * variance)))
-        counts = 1 / jnp.maximum(self.variances[1:], 0.25)
-        weights = jnp.append(free, counts + (distances == jnp.min(distances)) * free / 10)
+        dense = (distances == jnp.min(distances)) * free / 10 * (variance > _COMPONENTS)
+        weights = jnp.append(free, 1 / jnp.maximum(self.variances[1:], 0.25) + dense)
         solutions = (
             None if self._model(targets).is_exact(_EFFORT) else jnp.stack([x] * (1 + _EFFORT.draws))
         )
@@ -199,7 +201,7 @@ class _Rounds(Solver):
         found = jnp.where(jnp.isfinite(found), found, 0)
         x = self._answer(found)
         solution = loop.amend(problem, solution._replace(status=status), state._replace(x=x))
-        misfit = sqrt(problem.weights) * (
+        misfit = sqrt(self.given_weights) * (
             problem.y - self.likelihood.predict(design.predictor(found))
         )
         return solution._replace(
@@ -229,7 +231,7 @@ class _Rounds(Solver):
 
     def _weights(self, are_real: Array) -> Array:
         if self.copies is None:
-            return self.problem.weights
+            return self.given_weights
         return self.design.relative_weights * self.copies.weight_scale(self.design, are_real)
 
     def _model(self, targets: Array) -> GaussianModel:
@@ -296,7 +298,8 @@ class _Rounds(Solver):
     def _renewed(self, responsibilities: Array) -> Array:
         is_free = self.problem.structure.pool(1 * self.is_free) > 0
         counts = jnp.sum(responsibilities * is_free, axis=1) + 1e-3
-        weights = counts / (1 + _PRICE * self.variances * (not self.likelihood.fixes_length))
+        price = _PRICE / self.likelihood.usual_variance * (not self.likelihood.fixes_length)
+        weights = counts / (1 + price * self.variances)
         return weights / jnp.sum(weights)
 
     def _kept(self, old: _State, fit: Regression) -> Sites:
