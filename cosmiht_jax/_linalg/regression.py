@@ -236,23 +236,31 @@ class GaussianModel:
         # The jitter exceeds the rounding in the Gram matrix.
         jitter = 4 * len(gram) ** 0.5 * epsilon(gram.dtype)
         lower, inverse = _inverse_factor(gram + identity * (1 + jitter * gram.real))
-        projected = matmul(inverse, B.conj().T if m > n else B)
         # Each diagonal is a sum of like terms, where 1 less another would cancel.
-        of_long = jnp.sum(abs2(projected), axis=0)
         of_short = jnp.sum(inner(inverse, matmul(inverse, gram)), axis=0)
+        if m > n:
 
-        def gain(r: Array) -> Array:
-            if m > n:
-                return std * matmul(matmul(r * root, projected, True), inverse.conj())
-            return std * matmul(matmul(r * root, inverse, True), projected.conj())
+            def solve(slope: Array) -> Array:
+                return std * matmul(matmul(slope, inverse, True), inverse.conj())
 
-        shift = gain(r)
-        if m > n:  # one step of refinement takes out the jitter, which is a ridge here
-            slope = std * self.adjoint((r - self.forward(shift)) / noise) - divide(shift, std)
-            shift += std * matmul(matmul(slope, inverse, True), inverse.conj())
-            determined, undetermined, leverage = of_short, jnp.sum(abs2(inverse), axis=0), of_long
+            def gain(r: Array) -> Array:
+                return solve(std * self.adjoint(r / noise))
+
+            shift = gain(r)  # one step of refinement takes out the jitter, which is a ridge here
+            shift += solve(
+                std * self.adjoint((r - self.forward(shift)) / noise) - divide(shift, std)
+            )
+            whitened = matmul(self.A.to_matrix(r.dtype), (inverse * std).conj(), transposed=True)
+            leverage = jnp.sum(abs2(whitened), axis=1) / noise
+            determined, undetermined = of_short, jnp.sum(abs2(inverse), axis=0)
         else:
-            determined, undetermined, leverage = of_long, 1 - of_long, of_short
+            whitened = matmul(inverse, B)
+
+            def gain(r: Array) -> Array:
+                return std * matmul(matmul(r * root, inverse, True), whitened.conj())
+
+            shift, determined = gain(r), jnp.sum(abs2(whitened), axis=0)
+            undetermined, leverage = 1 - determined, of_short
         shift_norm2, misfit, model_dof, prior_term, log_determinant = sums(
             abs2(shift),
             abs2((r - self.forward(shift)) * root),
@@ -286,7 +294,11 @@ class GaussianModel:
         if jnp.ndim(noise):  # the same probes, with the rows' weights and without
             probes = signs[:, n:] * jnp.stack([sqrt(weights), 1 + 0 * weights])[:, None]
             powers = jnp.sum(abs2(jax.vmap(self.adjoint)(probes.astype(dtype))), axis=1)
-            squared_norms *= lax.stop_gradient(divide(powers[0], powers[1], 1))
+            logs = jnp.log(lax.stop_gradient(divide(powers[0], powers[1], 1)) + 1e-30)
+            # Their own scatter is shrunk away, so columns that are alike in kind stay equal.
+            squared_norms *= jnp.exp(
+                logs * jnp.maximum(1 - divide(6 / effort.draws, jnp.var(logs), 1), 0)
+            )
         scale = lax.rsqrt(squared_norms + ridge)
 
         def precision(x: Array) -> Array:

@@ -61,7 +61,13 @@ class Reduced(Operator):
         return self._alive(self.inner.rmatvec(self.view.root * self.view.project(r)))
 
     def to_matrix(self, dtype: Any) -> Array:
-        return self.view.on_columns(self.inner.to_matrix(dtype).T).T
+        """`View.on_columns` for all of them, without the copies that transposing would make."""
+        root, kept, inverse, _ = self.view
+        matrix = self.inner.to_matrix(dtype) * root[:, None]
+        if kept is not None and inverse is not None:
+            for _ in range(2):
+                matrix = matrix - matmul(kept.T, matmul(inverse, matrix))
+        return self._alive(matrix)
 
     def columns(self, indices: Array) -> Array | None:
         block = self.inner.columns(indices)
