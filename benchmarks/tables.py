@@ -17,6 +17,7 @@ from timing import hardware, header, row
 
 import cosmiht_jax as cj
 from cosmiht_jax import likelihoods as lk
+from cosmiht_jax._linalg import regression
 
 SHAPES = [(400, 20), (130, 110), (80, 300)]
 TEST_ROWS, MOST_CAUSES = 2000, 6
@@ -175,10 +176,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=20, help="for each shape, with k and without")
+    parser.add_argument(
+        "--iterative", action="store_true", help="as for a table too large to store"
+    )
+    parser.add_argument("likelihoods", nargs="*", help=", ".join(MODELS))
     options = parser.parse_args()
+    if options.iterative:
+        regression._MOST_NUMBERS = 0
     print(hardware())
     header("likelihood", "draws", "median ratio", "within 1.25", "worst", "converged", "worst draw")
-    for number, name in enumerate(MODELS):
+    for name in options.likelihoods or MODELS:
+        number = list(MODELS).index(name)
         outcomes = [
             trial(
                 np.random.default_rng([options.seed, number, *shape, with_k, i]),

@@ -87,7 +87,8 @@ class Staged(StepsInUsualModes, Solver):
         searched = self, (problem := NormalisedProblem.of_problem(problem)), x0
         frozen = problem.has_k and not loop.history
         solver, own, x0 = lax.stop_gradient(searched) if frozen else searched
-        search = solver._schedule(own, x0).run(own, replace(loop, in_blocks=not frozen))
+        schedule = solver._schedule(own, x0)
+        search = schedule.run(own, replace(loop, in_blocks=not frozen or len(schedule.turns) == 1))
         x, noise = in_callers_units(problem, search.best), noise_std(problem, search.best)
         return search, search.progress._replace(x=x, noise=noise)
 

@@ -129,6 +129,7 @@ class _Rounds(Solver):
         precisions = design.relative_weights / (
             0.3 * jnp.maximum(design.typical / design.unit, 1) ** 2
         )
+        precisions *= 1 if self.copies is None else self.copies.distinct
         targets = design.used * (design.guess - design.offset) / design.unit
         # Each wide component adds a variance of 1 to z. Many small effects add any that is left.
         distances = jnp.abs(jnp.log(self.variances[1:] * free / (15 * variance)))
@@ -268,7 +269,7 @@ class _Rounds(Solver):
             before, now = (self.copies.weight_scale(design, flag) for flag in (old.are_real, real))
             new = new._replace(are_real=real)
             old = old._replace(
-                precisions=old.precisions * jnp.where(old.steps > 0, now / before, 1)
+                precisions=old.precisions * jnp.where(old.steps > 0, divide(now, before, 1), 1)
             )
         at, slope, precisions, parameters = self.likelihood.site(
             problem.y, self._weights(new.are_real), z, design.guess, parameters
@@ -332,9 +333,12 @@ class _Rounds(Solver):
         shares = components.responsibilities(state.weights)[0]
         mean, variance = components.moments(problem, shares)
         std = sqrt(variance + abs2(mean - x)) * with_typical_units(design.scale) * design.unit
+        probability = components.probability(problem, shares, typical_variance(cavity))
         if design.kept is not None:
             units = jax.nn.one_hot(design.indices, len(x), dtype=x.dtype)
             rows = jax.vmap(jax.vjp(design.restore, x)[1])(units)[0]
+            if problem.has_k:  # which rules out many small effects, but not a swap
+                rows *= jnp.where((x != 0) | design.is_kept, 1, sqrt(probability))
             along = std_along(rows, self._model(state.targets), fit, state.sites)
             std = jnp.where(design.is_kept, scatter(along, design.indices, len(x)), std)
         length = norm(design.restore(x)) if self.likelihood.fixes_length else 1
@@ -343,7 +347,6 @@ class _Rounds(Solver):
             if self.likelihood.has_noise
             else problem.real(jnp.nan)
         )
-        probability = components.probability(problem, shares, typical_variance(cavity))
         probability = jnp.where(design.is_kept, 1, probability)
         return Posterior(
             noise if problem.noise is None else problem.noise, divide(std, length), probability
