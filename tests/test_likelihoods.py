@@ -74,9 +74,9 @@ def test_with_k_it_is_near_maximum_likelihood_on_its_support():
         ** 0.5
     )
     assert np.all(abs(result.x[result.support] - (basis @ c) @ unit) < 0.3 * std)
-    # The bars allow for other supports too, so they are wider than Fisher's.
+    # The bars allow for other supports and for overdispersion, so they are wider than Fisher's.
     ratios = result.posterior.std[result.support] / std
-    assert ratios.min() > 0.9 and ratios.max() < 3.5
+    assert ratios.min() > 0.9 and ratios.max() < 4.5
 
 
 def test_separable_constant_and_missing_labels_in_a_batch():

@@ -74,7 +74,9 @@ def test_a_weight_is_so_many_copies(likelihood, rows):
     counts = np.where(np.arange(400) < rows, np.arange(400) % 3 + 1, 0)
     copies = np.resize(np.repeat(np.arange(400), counts), 400)
     copied = fit(A[copies], y[copies], likelihood, np.arange(400) < counts.sum())
-    assert error(fit(A, y, likelihood, counts).x, np.asarray(copied.x)) < 0.05
+    # A run stops within a fraction of its error bars, which few rows leave wide.
+    most = 0.1 if rows == 40 else 0.02
+    assert error(fit(A, y, likelihood, counts).x, np.asarray(copied.x)) < most
 
 
 def test_shares_with_their_trials_and_rates_with_their_exposure():
