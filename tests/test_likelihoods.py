@@ -109,15 +109,19 @@ def test_photons_and_heavy_tails_in_one_call():
 @pytest.mark.slow
 @pytest.mark.parametrize("k", [None, 60])
 def test_signs_of_a_large_operator_beat_binary_iht_in_little_memory(k):
-    rng, n, ops = np.random.default_rng(0), 2**13, cj.operators
-    B = ops.Subsample(rng.choice(n, n // 2, False), n) @ ops.DCT(n)
-    x = sparse(rng, n, 60)
-    x, y = x / np.linalg.norm(x), np.sign(B @ x)
-    call = jax.jit(lambda B, y: cj.solve(B, y, k, likelihood=lk.Sign())).lower(B, y).compile()
+    n, ops, call, errors = 2**13, cj.operators, None, []
+    for rng in map(np.random.default_rng, range(3)):
+        B = ops.Subsample(rng.choice(n, n // 2, False), n) @ ops.DCT(n)
+        x = sparse(rng, n, 60)
+        x, y = x / np.linalg.norm(x), np.sign(B @ x)
+        solve = jax.jit(lambda B, y: cj.solve(B, y, k, likelihood=lk.Sign()))
+        call = call or solve.lower(B, y).compile()
+        result = call(B, y)
+        assert result.converged and np.linalg.norm(result.x) == pytest.approx(1, rel=1e-4)
+        errors.append([error(z, x) for z in (result.x, seen.binary_iht(B, y, 60, 2.5 / n**0.5))])
     assert call.memory_analysis().temp_size_in_bytes < 2000 * n
-    result = call(B, y)
-    assert result.converged and np.linalg.norm(result.x) == pytest.approx(1, rel=1e-4)
-    assert error(result.x, x) < error(seen.binary_iht(B, y, 60, 2.5 / n**0.5), x)
+    ours, peer = np.mean(errors, axis=0)
+    assert ours < peer
 
 
 @pytest.mark.slow
