@@ -186,7 +186,7 @@ def iterate(
         iterations = old.iterations + sound
         status = jnp.where(going, status, old.status).astype(jnp.int32)
         counts = status, iterations, jnp.where(sound & changed, iterations, old.lock_in)
-        x = jnp.where(sound, seen.x, old.x) if measured else None
+        x: Any = jnp.where(sound, seen.x, old.x) if measured else None
         previous = jnp.where(sound, old.x, old.previous) if loop.history else None
         row = loop._row(problem, old.x, constant_unless(sound, seen), x) if loop.history else None
         new = _Carry(select(going, state, old.state), x, previous, *counts, safe_size)
