@@ -84,7 +84,7 @@ class Prepared(Precomputed):
 
     @property
     def unit(self) -> Operator:
-        """A with unit columns. Diagonal the vectors saves a copy of the matrix."""
+        """A with unit columns. Scaling the vectors saves a copy of the matrix."""
         return Product(self.quickest, Diagonal(self.work.scale))
 
     def matvec(self, x: Array) -> Array:
@@ -124,9 +124,7 @@ def with_norms(A: Operator, dtype: Any, key: Array | None, gathered: int = 0) ->
         and isinstance(dense := A.quickest, Dense)
         and dense.transposed is None
     ):
-        # The barrier keeps the compiler from transposing again inside a loop.
-        transposed = lax.optimization_barrier(dense.matrix.T)
-        A = Prepared(A.source, A.work._replace(transposed=transposed))
+        A = Prepared(A.source, A.work._replace(transposed=dense.with_transpose().transposed))
     return A
 
 

@@ -57,9 +57,9 @@ def plug_in_estimate(
     kept = take_or_zero(x, design.indices)
     prior = jnp.full_like(kept, 1 / kept_variance)
     free, alone = jnp.where(design.is_kept, 0, x), 0 * kept
+    z_kept = design.predictor(jnp.where(design.is_kept, mean, 0))
     if held_out is not None:
         step = held_out / (1 - held_out) * divide(1 - z.leverage, z.leverage)
-        z_kept = design.predictor(jnp.where(design.is_kept, mean, 0))
         z_free = z.posterior.mean + step * (z.cavity.mean - z.posterior.mean) - z_kept
         columns = jnp.concatenate([design.basis, z_free[None] / design.unit])
         start = jnp.append(take_or_zero(mean, design.indices), 1)
@@ -71,7 +71,6 @@ def plug_in_estimate(
         refit = partial(_maximum, problem, design, weights, design.basis, prior, kept)
         kept, alone = lax.map(refit, offsets) if len(kept) else (kept, alone)
     elif not likelihood.fixes_length:
-        z_kept = design.predictor(jnp.where(design.is_kept, mean, 0))
         slopes = problem.real(np.linspace(1, _LEAST_SLOPE, 5))
         predicted = likelihood.predict(z_kept + slopes[:, None] * (z.cavity.mean - z_kept))
         free *= slopes[jnp.argmin(matmul(jnp.abs(problem.y - predicted), sqrt(weights)))]
