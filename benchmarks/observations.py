@@ -111,6 +111,7 @@ def l1_logistic(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
         scoring="neg_log_loss",
         intercept_scaling=10,
         tol=1e-3,
+        random_state=0,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -2,7 +2,7 @@
 
 The reference is the plain call in float64, on the rows scaled by their weights and with the kept
 columns projected out. Where it recovers x, our call in float32 must too, or say that it did not
-converge. An x that the manual calls a least-squares fit must be one.
+converge; for a default, that is counted too. An x that the manual calls a least-squares fit must be one.
 """
 
 import argparse
@@ -49,11 +49,14 @@ class Setting(NamedTuple):
     mode: str
 
     @staticmethod
-    def draw(rng: Generator) -> "Setting":
+    def draw(rng: Generator, solver: str | None = None) -> "Setting":
         def one_of(*choices: Any) -> Any:
             return choices[rng.integers(len(choices))]
 
-        solver, structure = one_of(*SOLVERS), one_of("", "", "NonNegative", "Groups", "Joint")
+        solver, structure = (
+            solver or one_of(*SOLVERS),
+            one_of("", "", "NonNegative", "Groups", "Joint"),
+        )
         mode = one_of("eager", "jit", *["vmap"] * (structure != "Joint"))
         batch = structure == "Joint" or mode == "vmap" or one_of(False, True)
         weights = one_of("none", "shared", "shared", *["own", "own"] * batch)
@@ -161,25 +164,26 @@ def check(rng: Generator, setting: Setting, call: Callable[..., cj.Result]) -> l
         least = np.linalg.norm(b - scaled @ np.linalg.lstsq(scaled, b)[0])
         excess = np.linalg.norm(np.sqrt(w) * (y - A @ found[i])) - 1.001 * least
         rounding = 1e-5 * np.linalg.norm(abs(B) @ abs(found[i]))
-        if not converged[i]:
+        if not converged[i] and setting.solver != "default":
             verdicts.append("not converged")
-        elif setting.has_k and setting.solver in FITS and excess > rounding:
+        elif converged[i] and setting.has_k and setting.solver in FITS and excess > rounding:
             verdicts.append("no fit")
-        elif recovers(found[i]):
+        elif converged[i] and recovers(found[i]):
             verdicts.append("recovered")
         else:
             is_joint = setting.structure == "Joint"
             reference = by_hand(setting, A, Y if is_joint else y, w)
+            lost = not recovers(reference[i] if is_joint else reference)
             verdicts.append(
-                "wrong" if recovers(reference[i] if is_joint else reference) else "lost by both"
+                "lost by both" if lost else "wrong" if converged[i] else "not converged"
             )
     return verdicts
 
 
-def run(seed: int, number: int, draws: int, **fixed: Any) -> tuple[Setting, Counter]:
+def run(seed: int, number: int, draws: int, solver: str | None = None) -> tuple[Setting, Counter]:
     """Draw one setting, and count the verdicts of so many problems on it."""
     rng = np.random.default_rng([seed, number])
-    setting = Setting.draw(rng)._replace(**fixed)
+    setting = Setting.draw(rng, solver)
     call = caller(setting)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "k=.* (rank|nonzeros)")
@@ -191,14 +195,18 @@ if __name__ == "__main__":
     parser.add_argument("--settings", type=int, default=60)
     parser.add_argument("--draws", type=int, default=12, help="for each setting")
     parser.add_argument("--seed", type=int, default=0)
-    options, total = parser.parse_args(), Counter()
+    parser.add_argument("--solver", choices=set(SOLVERS), help="(default: any)")
+    options, total, defaults = parser.parse_args(), Counter(), Counter()
     print(hardware())
     header("number", *Setting._fields, "verdicts")
     for number in range(options.settings):
-        setting, verdicts = run(options.seed, number, options.draws)
+        setting, verdicts = run(options.seed, number, options.draws, options.solver)
         row(number, *setting, dict(verdicts))
         total += verdicts
+        defaults += verdicts if setting.solver == "default" else Counter()
         jax.clear_caches()
     failed = total["wrong"] + total["no fit"]
     judged = total.total() - total["lost by both"]
     print(f"\n{dict(total)}: {failed / judged:.2%} failed")
+    judged = max(defaults.total() - defaults["lost by both"], 1)
+    print(f"the defaults, {dict(defaults)}: {defaults['not converged'] / judged:.1%} not converged")

@@ -17,7 +17,7 @@ from timing import hardware, header, row
 
 import cosmiht_jax as cj
 from cosmiht_jax import likelihoods as lk
-from cosmiht_jax._linalg import regression
+from cosmiht_jax._linalg import scaling
 
 SHAPES = [(400, 20), (130, 110), (80, 300)]
 TEST_ROWS, MOST_CAUSES = 2000, 6
@@ -182,7 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("likelihoods", nargs="*", help=", ".join(MODELS))
     options = parser.parse_args()
     if options.iterative:
-        regression._MOST_NUMBERS = 0
+        scaling._MOST_NUMBERS = 0
     print(hardware())
     header("likelihood", "draws", "median ratio", "within 1.25", "worst", "converged", "worst draw")
     for name in options.likelihoods or MODELS:

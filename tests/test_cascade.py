@@ -74,7 +74,7 @@ def test_mistakes_are_named():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
     run = jax.jit(lambda mu: cj.solve(A, Y, 4, solver=cj.Cascade(cj.IHT(mu))).status)
-    assert (run(-1.0), run(0.6)) == (cj.Status.INVALID_INPUT, cj.Status.CONVERGED)
+    assert (run(np.nan), run(0.6)) == (cj.Status.INVALID_INPUT, cj.Status.CONVERGED)
 
 
 def test_a_subclass_takes_its_own_steps():

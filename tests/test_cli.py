@@ -140,19 +140,16 @@ def solved(monkeypatch, capsys, tmp_path):
 
 
 def programs():
-    return {path: path.stat().st_mtime_ns for path in Path("cosmiht-jax").rglob("*-cache")}
+    return {path: path.stat().st_mtime_ns for path in Path("cosmiht").rglob("*-cache")}
 
 
 def test_programs_are_kept_for_the_next_run(solved):
     solved("--no-cache")
-    assert not Path("cosmiht-jax").exists()
-    # An entry that was written with no bound has no record of its last use.
-    Path("cosmiht-jax").mkdir(0o700)
-    Path("cosmiht-jax/old-cache").write_bytes(b"old")
+    assert not Path("cosmiht").exists()
     solved()
     written = programs()
     solved()
-    assert len(written) > 1 and programs() == written
+    assert written and programs() == written
 
 
 @pytest.mark.filterwarnings("always:Error reading persistent")
@@ -180,12 +177,12 @@ def test_a_bound_that_the_user_gave_jax_holds(tmp_path):
     line = "-m cosmiht_jax solve A.npy y.csv -k 3 --solver omp"
     settings = {"COSMIHT_NO_CACHE": "", "JAX_COMPILATION_CACHE_MAX_SIZE": "1"}
     output_of(python(*line.split(), XDG_CACHE_HOME=str(tmp_path), **settings))
-    assert Path("cosmiht-jax").exists() and not programs()
+    assert Path("cosmiht").exists() and not programs()
 
 
 def test_a_folder_that_is_shared_or_cannot_be_made_is_not_used(solved, monkeypatch):
-    Path("cosmiht-jax").mkdir()
-    Path("cosmiht-jax").chmod(0o777)
+    Path("cosmiht").mkdir()
+    Path("cosmiht").chmod(0o777)
     solved()
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("y.csv").resolve()))
     solved()

@@ -165,3 +165,32 @@ def test_the_pseudo_inverse_and_its_derivative():
             *(jax.jvp(f, (B,), (dB,)) for f in (pseudo_inverse, jnp.linalg.pinv)), strict=True
         ):
             np.testing.assert_allclose(ours, theirs, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [cj.IHT(), cj.NIHT(), pytest.param(cj.CoSMIHT(), marks=pytest.mark.slow), cj.Lasso(0.05)],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_a_run_that_converged_has_the_derivative_of_its_answer_from_any_start(solver):
+    k = None if isinstance(solver, cj.Lasso) else K
+
+    def total(y, x0):
+        found = cj.solve(A, y, k, solver=solver, x0=x0)
+        return found.x.sum(), found.x
+
+    slope = jax.jit(jax.vmap(jax.grad(total, has_aux=True), (None, 0)))
+    answer = slope(Y, np.zeros((2, N)))[1][0]
+    expected = np.linalg.pinv(A[:, answer != 0]).sum(0)
+    for found in slope(Y, np.stack([answer, 0 * answer]))[0]:
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+def test_training_may_move_a_setting_out_of_its_range():
+    def f(beta):
+        return jnp.sum((cj.solve(A, Y, K, solver=cj.MIHT(beta=beta), max_iterations=5).x - X) ** 2)
+
+    both = jax.jit(jax.value_and_grad(f))
+    for beta in (-0.01, 1.05):
+        slope = (both(beta + 1e-6)[0] - both(beta - 1e-6)[0]) / 2e-6
+        assert both(beta)[1] == pytest.approx(float(slope), rel=1e-4) and slope != 0

@@ -118,7 +118,7 @@ def test_a_traced_k_is_explained():
 
 def test_under_jit_bad_values_give_a_status():
     solve = jax.jit(lambda A, mu: cj.solve(A, Y, 7, solver=cj.MIHT(mu)))
-    for result in (solve(spoiled(A, np.nan), 0.6), solve(A, -1.0)):
+    for result in (solve(spoiled(A, np.nan), 0.6), solve(A, np.inf)):
         assert result.status == cj.Status.INVALID_INPUT and not jnp.any(result.x)
 
 

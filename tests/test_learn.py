@@ -50,15 +50,14 @@ def test_functions_of_the_key_alone_give_batches_of_different_signals():
         assert len(np.unique(batch, axis=0)) == 8
 
 
-def test_a_nan_stops_training_and_keeps_the_last_good_parameters():
-    calls = iter(range(100))
+def test_training_skips_a_step_that_is_not_finite_and_goes_on():
+    def failing(bad):
+        calls = iter(range(100))
+        return lambda key, count: draw(key, count) * (jnp.nan if next(calls) in bad else 1)
 
-    def failing(key, count):
-        return draw(key, count) * (jnp.nan if next(calls) > 5 else 1)
-
-    with pytest.warns(RuntimeWarning, match="NaN or infinity at step 6 "):
-        solver = fit(failing, steps=50)
-    assert np.isfinite(nmse(solver)) and (solver.parameters.mu != 0.9).all()
+    with pytest.warns(RuntimeWarning, match="45 of the 50 steps met NaN"):
+        stopped = fit(failing(range(6, 100)), steps=50)
+    assert nmse(fit(failing([6, 7, 20]), steps=50)) < nmse(stopped) - 1
 
 
 def test_a_solver_of_version_1_opens_whole_and_survives_a_round_trip(tmp_path):

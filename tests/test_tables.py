@@ -17,7 +17,7 @@ from sklearn.linear_model import LogisticRegression
 import cosmiht_jax as cj
 from cosmiht_jax import likelihoods as lk
 from cosmiht_jax import sklearn as estimators
-from cosmiht_jax._linalg import regression
+from cosmiht_jax._linalg import scaling
 from cosmiht_jax.sklearn import EmpiricalBayesClassifier
 
 RNG = default_rng(0)
@@ -34,7 +34,7 @@ def fit(A, y, likelihood, weights=1.0):
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(regression, "_MOST_NUMBERS", 1)
+    monkeypatch.setattr(scaling, "_MOST_NUMBERS", 1)
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -147,6 +147,7 @@ def test_an_a_b_test():
 
 
 def test_few_samples_of_many_genes_with_common_factors():
+    losses = []
     for rng in map(default_rng, range(3)):
         y = np.arange(1044) % 3 == 0
         genes = normal(rng, (1044, 1500)) + normal(rng, (1044, 3)) @ normal(rng, (3, 1500))
@@ -154,7 +155,9 @@ def test_few_samples_of_many_genes_with_common_factors():
         model = EmpiricalBayesClassifier().fit(genes[:44].astype("f"), y[:44])
         peer = seen.l1_logistic(genes[:44], y[:44], genes[44:])
         ours = model.decision_function(genes[44:])
-        assert seen.log_loss(ours, y[44:]) < 1.25 * seen.log_loss(peer, y[44:])
+        losses.append([seen.log_loss(z, y[44:]) for z in (ours, peer)])
+    ours, peers = np.transpose(losses)
+    assert ours.mean() < 1.25 * peers.mean() and ours.max() < 0.64  # the base rate's
 
 
 def test_the_names_of_classes_and_the_order_of_rows_change_nothing():

@@ -45,14 +45,11 @@ def _folder() -> Path | None:
     """Return the cache's folder, or `None` if we cannot write to it or if others can."""
     try:
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or ""
-        ours = (Path(base) if os.path.isabs(base) else Path.home() / ".cache") / "cosmiht-jax"
-        # JAX's eviction fails on entries that were written with no bound, as those in `ours` were.
-        folders = (ours, ours / "programs")
-        for folder in folders:
-            folder.mkdir(0o700, parents=True, exist_ok=True)
+        folder = (Path(base) if os.path.isabs(base) else Path.home() / ".cache") / "cosmiht"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return folders[-1] if all(map(_is_private, folders)) else None
+    return folder if _is_private(folder) else None
 
 
 def _is_private(folder: Path) -> bool:

@@ -59,8 +59,8 @@ class Loop:
     """False leaves the signal at its start."""
     max_iterations: int = static()
     history: bool | Callable[[Any], Any] = static(default=False)
-    implicit: bool = static(default=False)
-    """Whether the derivative is that of the limit, and not of the iterations."""
+    limit_if: str | None = static(default=None)
+    """When the derivative is the limit's, and not the iterations': "always", or if "converged"."""
     threshold_to_k: bool = static(default=False)
     """Whether `problem.k` is only a bound, which a solver may have taken for the caller's k."""
     max_steps: int | None = static(default=None)
@@ -73,6 +73,10 @@ class Loop:
     """For reverse mode. Those of a denoiser are many times the size of the state."""
     in_blocks: bool = static(default=True)
     """False compiles sooner, and suits a few hundred steps that have no derivative."""
+
+    @property
+    def implicit(self) -> bool:
+        return self.limit_if == "always"
 
     @property
     def has_tolerance(self) -> bool:

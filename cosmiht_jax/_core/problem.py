@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
@@ -13,10 +14,11 @@ from jax.typing import ArrayLike
 from .._linalg.inverse import pseudo_solve, unit_equations
 from .._linalg.least_squares import Columns, along_rows, least_squares
 from .._linalg.prepared import Prepared
+from .._linalg.scaling import column_norms
 from .._support.checks import as_key
 from .._support.indexing import put
 from .._support.modes import in_usual_modes
-from .._support.numerics import divide, real_dtype, reciprocal_scale, sqrt
+from .._support.numerics import divide, real_dtype, reciprocal_scale, sqrt, with_derivative_of
 from .._support.pytrees import pytree, static
 from ..operators._algebra import RealParts
 from ..operators._base import Operator
@@ -64,6 +66,8 @@ class Problem:
     weights: Array | None = None
     kept: Array | None = None
     """With a likelihood, A stays as it was given, beside the weights and the kept columns."""
+    smoothed: bool = static(default=False)
+    """Whether the derivative of `threshold` sees entries enter and leave the support."""
 
     @staticmethod
     @in_usual_modes
@@ -89,6 +93,12 @@ class Problem:
     @property
     def is_batch(self) -> bool:
         return self.y.ndim == 2 and not isinstance(self.structure, Joint)
+
+    @property
+    def signals(self) -> int:
+        """How many share the work on A. A batch of symbolic size counts as a large one."""
+        size = self.y.shape[0] if self.is_batch else 1
+        return 1024 if jax.export.is_symbolic_dim(size) else size
 
     @property
     def original(self) -> "Problem":
@@ -153,7 +163,14 @@ class Problem:
             others = dataclasses.replace(self, kept=None).threshold(jnp.where(always, 0, z))
             return jnp.where(always, z, others)
         kept = self.structure.select(z, self.budget, near)
-        return jnp.where(kept, self.structure.project(z), 0)
+        return self.with_moving_support(jnp.where(kept, self.structure.project(z), 0), z, kept)
+
+    def with_moving_support(self, x: Array, z: Array, support: Array) -> Array:
+        """Return x, whose `support` was selected from z, with the derivative of that if `smoothed`."""
+        if not self.smoothed:
+            return x
+        values = lax.stop_gradient(jnp.where(support, x, self.structure.project(z)))
+        return with_derivative_of(x + values * self.structure.soft_mask(z, support), x)
 
     @in_usual_modes
     def least_squares(self, support: Array, size: int | None = None) -> Array:
@@ -164,9 +181,14 @@ class Problem:
         if self.likelihood is not None:
             raise TypeError("least_squares would ignore the likelihood. Use problem.gradient.")
         width, (A, y) = self.width(size), lax.stop_gradient((self.A, self.y))
-        columns, scale = Columns.of(A, support, width), reciprocal_scale(jnp.max(jnp.abs(y)))
-        nonnegative = isinstance(self.structure, NonNegative)
-        fit = least_squares(columns, y * scale, nonnegative=nonnegative)
+        columns, units = Columns.of(A, support, width).copied_if_few(y.dtype), None
+        if columns.block is None:
+            units = columns.gather(divide(1, column_norms(A, y.dtype, self.key)))
+        scale, nonnegative = (
+            reciprocal_scale(jnp.max(jnp.abs(y))),
+            isinstance(self.structure, NonNegative),
+        )
+        fit = least_squares(columns, y * scale, scale=units, nonnegative=nonnegative)
         x = columns.scatter(fit.coefficients / scale)
         support = column_mask(x) if nonnegative else support
         return with_least_squares_derivative(self, x, support, 0.0, width)
@@ -233,7 +255,7 @@ def _differentiate(width: int | None, primals: Any, tangents: Any) -> tuple[Arra
     if width is None:
         columns = Columns(problem.A, jnp.arange(len(support)), support, None)
     else:
-        columns = Columns.of(problem.A, support, width)
+        columns = Columns.of(problem.A, support, width).copied_if_few(x.dtype)
     equations = unit_equations(columns, x)
     # F and (A_SᴴA_S)⁻¹ go with the square of A's units, so each product takes half of the scaling.
     root = sqrt(jnp.max(equations.scale))

@@ -1,7 +1,6 @@
 """A solver's settings. Each declares its range on its field."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,20 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.checks import Range, check_setting
+from .._support.checks import check_setting
+from .._support.numerics import all_finite
 from .problem import Problem
 from .schedule import Schedule
 from .solver import Solver, accepts
 
 
-def _ranged(solver: Solver) -> Iterator[tuple[dataclasses.Field[Any], Any, Range]]:
+def _ranged(solver: Solver) -> Iterator[tuple[dataclasses.Field[Any], Any]]:
     for field in dataclasses.fields(solver) if dataclasses.is_dataclass(solver) else ():
         if "range" in field.metadata and (value := getattr(solver, field.name)) is not None:
-            yield (
-                field,
-                value,
-                Range(-math.inf) if isinstance(value, Schedule) else field.metadata["range"],
-            )
+            yield field, value
 
 
 def _with_inner_solvers(solver: Solver) -> Iterator[Solver]:
@@ -35,9 +31,11 @@ def _with_inner_solvers(solver: Solver) -> Iterator[Solver]:
 
 def check_settings(solver: Solver) -> None:
     for each in _with_inner_solvers(solver):
-        for field, value, allowed in _ranged(each):
+        for field, value in _ranged(each):
             if not isinstance(value, Schedule):
-                check_setting(field.name, value, allowed, field.metadata["for_each_column"])
+                check_setting(
+                    field.name, value, field.metadata["range"], field.metadata["for_each_column"]
+                )
             elif accepts(each, "schedule"):
                 value.check(field.name)
             else:
@@ -58,22 +56,16 @@ def check_suits(solver: Solver, problem: Problem) -> None:
 
 
 def settings_hold(solver: Solver) -> Array:
-    """`check_settings` as a flag, for values that are traced."""
-    holds = jnp.bool_(True)
-    for each in _with_inner_solvers(solver):
-        for _, value, allowed in _ranged(each):
-            holds &= jnp.all(allowed.holds(value.values if isinstance(value, Schedule) else value))
-    return holds
+    """Whether they are finite. Training may move a traced one out of its range, and back."""
+    return all_finite([value for each in _with_inner_solvers(solver) for _, value in _ranged(each)])
 
 
 def with_harmless_settings(solver: Any) -> Any:
-    """A setting out of range is replaced, or its NaN would reach a gradient that a batch shares."""
+    """A setting that is not finite is replaced, or it would reach a gradient that a batch shares."""
     if not isinstance(solver, Solver):
         return solver
     is_inner = lambda node: node is not solver and isinstance(node, Solver)  # noqa: E731
     found = jax.tree.map(with_harmless_settings, solver, is_leaf=is_inner)
-    changes = {
-        field.name: jax.tree.map(lambda v, holds=allowed.holds: jnp.where(holds(v), v, 0.5), value)
-        for field, value, allowed in _ranged(found)
-    }
+    changes = {field.name: value for field, value in _ranged(found)}
+    changes = jax.tree.map(lambda value: jnp.where(jnp.isfinite(value), value, 0.5), changes)
     return dataclasses.replace(found, **changes) if changes else found

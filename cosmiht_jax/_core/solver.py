@@ -8,10 +8,13 @@ from jax import Array, lax
 
 from .._support.batching import run_if
 from .._support.checks import as_key
+from .._support.control import constant_unless, when
+from .._support.modes import in_usual_modes
 from ..operators._base import Operator
 from .fixed_point import with_fixed_point_derivative
 from .loop import Loop, Solution, Step, iterate
 from .problem import Problem
+from .result import CONVERGED
 
 
 class Solver:
@@ -23,7 +26,7 @@ class Solver:
     """
 
     accepted_options: ClassVar[frozenset[str]] = frozenset(
-        {"no k", "keep", "likelihood", "schedule"}
+        {"no k", "keep", "likelihood", "schedule", "smoothed"}
     )
     """It may also have "noise" and "posterior". `solve` refuses the options that it lacks."""
 
@@ -56,6 +59,13 @@ class Solver:
         """Return x with the derivative of the limit. The default is the fixed point's of `step`."""
         return with_fixed_point_derivative(self, problem, first_state(self, problem, x0), state, x)
 
+    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+        """Whether a run that converged takes `implicit_derivative` under `gradient="unrolled"`.
+
+        From a warm start x settles long before its derivative. From zero they settle together.
+        """
+        return x0 is not None
+
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
         """Put those together, for one signal. Only a solver that arranges scans replaces this."""
 
@@ -70,6 +80,9 @@ class Solver:
                 x = jnp.where(solution.iterations == 0, problem.threshold(x), x)
             if loop.implicit:
                 x = self.implicit_derivative(problem, x0, *lax.stop_gradient((state, x)))
+            elif loop.limit_if == "converged" and self.needs_limit(problem, x0):
+                converged = solution.status == CONVERGED
+                x = _limit_if(converged, x, (self, problem, x0), lax.stop_gradient(state))
             return self.postprocess(problem, state, solution._replace(x=x), loop)
 
         size = loop.workspace * problem.channels * max(problem.A.shape)
@@ -83,13 +96,34 @@ class Solver:
         return None
 
 
+@jax.custom_jvp
+def _limit_if(converged: Array, x: Array, inputs: Any, state: Any) -> Array:
+    """x, with the derivative of the limit where the run converged. Only a derivative traces that."""
+    return x
+
+
+@_limit_if.defjvp
+@in_usual_modes
+def _differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    converged, _, inputs, state = primals
+    x = _limit_if(*primals)
+
+    def limit(inputs: Any) -> Array:
+        solver, problem, x0 = constant_unless(converged, inputs)
+        # Beside a run that converged, another may have blown up.
+        at = lax.stop_gradient((state, jnp.where(converged, x, 0)))
+        return solver.implicit_derivative(problem, x0, *at)
+
+    return x, when(converged, lambda: jax.jvp(limit, (inputs,), (tangents[2],))[1], tangents[1])
+
+
 def overrides_step(solver: Solver) -> bool:
     """Whether a subclass replaced a solver's `step`, so that what was known of that is void."""
     return sum("step" in vars(cls) for cls in type(solver).__mro__ if cls is not Solver) > 1
 
 
 def accepts(solver: Solver, option: str) -> bool:
-    any_step = overrides_step(solver) and option in ("likelihood", "schedule")
+    any_step = overrides_step(solver) and option in ("likelihood", "schedule", "smoothed")
     return any_step or option in solver.accepted_options
 
 

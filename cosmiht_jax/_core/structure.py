@@ -11,8 +11,12 @@ from jax.typing import ArrayLike
 
 from .._linalg.threshold import largest
 from .._support.checks import refuse_masked
-from .._support.numerics import abs2, divide
+from .._support.numerics import abs2, divide, reciprocal_scale, sqrt
 from .._support.pytrees import is_traced, pytree
+
+_SMOOTHING = 0.3
+"""The width of the soft mask, against its level. A narrower one sees few entries, and so has a
+noisy derivative. A wider one sees entries that would never cross."""
 
 
 @pytree
@@ -49,6 +53,22 @@ class Structure:
         """A mask of the columns in the k units where z is largest."""
         guess = None if near is None else self.pool(jnp.where(near != 0, 1, 0)) > 0
         return self.broadcast_to_columns(largest(self.scores(lax.stop_gradient(z)), k, guess))
+
+    def soft_mask(self, z: Array, support: Array) -> Array:
+        """A sigmoid at the level that parts the `support` from the rest of z, for its derivative.
+
+        The level follows the units near it, so that as many enter as leave.
+        """
+        sizes = sqrt(self.pool(abs2(self.project(z) * reciprocal_scale(jnp.max(jnp.abs(z))))))
+        held, inside = (
+            lax.stop_gradient(sizes),
+            self.pool(jnp.broadcast_to(support, z.shape) * 1) > 0,
+        )
+        level = (jnp.min(jnp.where(inside, held, 1)) + jnp.max(jnp.where(inside, 0, held))) / 2
+        share = jax.nn.sigmoid(divide(held - level, _SMOOTHING * level))
+        slopes = share * (1 - share)
+        level += divide(jnp.sum(slopes * (sizes - held)), jnp.sum(slopes))
+        return self.broadcast_to_columns(jax.nn.sigmoid(divide(sizes - level, _SMOOTHING * level)))
 
 
 @pytree

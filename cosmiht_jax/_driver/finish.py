@@ -1,6 +1,7 @@
 """What follows a solve: the fit of the kept columns, and error bars."""
 
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,10 @@ from .._core.structure import Joint
 from .._linalg.projection import Kept
 from .._solvers.ep.error_bars import ErrorBars, error_bars
 from .._support.indexing import scatter
-from .._support.numerics import norm
+from .._support.numerics import norm, sqrt
+from .reduction import check_weights, parts_of_a_measurement
+
+T = TypeVar("T")
 
 
 @jax.jit
@@ -28,6 +32,20 @@ def finished(problem: Problem, result: Result, kept: Kept | None, halves: int) -
         return replace(result, x=x, support=x != 0)
 
     return problem.for_each(one, result, kept)
+
+
+def with_true_residual(found: T, plain: Problem, weights: Any) -> T:
+    """The reduced problem's residual leaves out the rounding of the kept coefficients."""
+    weights = check_weights(plain, weights, parts_of_a_measurement(plain))
+    return _with_true_residual(found, plain, 1.0 if weights is None else weights)
+
+
+@jax.jit
+def _with_true_residual(found: Any, plain: Problem, weights: Array) -> Any:
+    valid = ~jnp.isnan(found.residual_norm)
+    weights = jnp.where(valid[..., None], plain.real(weights), 0)
+    r = jnp.where(weights > 0, plain.y, 0) - plain.forward(found.x)
+    return replace(found, residual_norm=jnp.where(valid, norm(sqrt(weights) * r, -1), jnp.nan))
 
 
 def error_bars_of(problem: Problem, result: Result, kept: Kept | None, valid: Array) -> ErrorBars:

@@ -8,9 +8,10 @@ from jax import Array
 
 from .._core.arguments import raise_if_not_finite
 from .._linalg.prepared import Prepared, Work, examined, with_entries, with_norms
-from .._support.modes import in_usual_modes
+from .._support.modes import enable_x64, in_usual_modes
 from ..operators._base import Operator
 from ..operators._stored import as_operator, natural_dtype, with_precision
+from .precision import is_eager, needs_double
 from .sharding import sharded_like_columns
 
 
@@ -28,6 +29,9 @@ def prepare(A: Any, *, key: Array | None = None) -> Prepared:
     """
     if isinstance(A, Prepared):
         return A
+    if needs_double(A) and is_eager(A, key):
+        with enable_x64(True):
+            return prepare(A, key=key)
     operator = as_operator(A)
     raise_if_not_finite(A=operator)
     operator = with_precision(operator, natural_dtype(operator))

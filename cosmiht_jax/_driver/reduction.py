@@ -15,15 +15,16 @@ from jax import Array
 
 from .._core.arguments import raise_if_not_finite
 from .._core.problem import Problem
-from .._linalg.projection import Kept, project_out
+from .._linalg.projection import Kept, centre, is_rounding, project_out
 from .._linalg.scaling import is_small
 from .._linalg.threshold import positions
 from .._support.checks import TOLERANCE, as_numbers
 from .._support.control import anywhere
 from .._support.indexing import put
-from .._support.numerics import all_finite, epsilon, norm, sqrt
+from .._support.numerics import all_finite, sqrt
 from .._support.pytrees import is_traced
 from ..operators._algebra import RealParts
+from ..operators._base import Operator
 from ..operators._reduced import Reduced, View
 
 
@@ -57,7 +58,7 @@ def check_weights(problem: Problem, weights: Any, halves: int) -> Array | None:
     weights, m = as_numbers(weights, "weights"), problem.A.shape[0] // halves
     if jnp.iscomplexobj(weights):
         raise TypeError("weights must be real. Pass 1/σ² for a measurement of deviation σ.")
-    shapes = [(m,), *[(len(problem.y), m)] * (problem.y.ndim == 2)]
+    shapes = [(m,), *[(problem.y.shape[0], m)] * (problem.y.ndim == 2)]
     weights = weights[:, 0] if weights.shape == (m, 1) not in shapes else weights
     if weights.shape not in shapes:
         raise ValueError(
@@ -131,7 +132,14 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
     A, m = problem.A, problem.A.shape[0]
     weights = problem.real(jnp.ones(m) if weights is None else weights)
     axis = 0 if weights.ndim == 2 else None
-    one = partial(_one_signal, replace(problem, y=problem.y[:0]), keep)
+    if keep is not None:
+        shared = (
+            jnp.ones_like(weights, shape=m)
+            if own
+            else jnp.where(TOLERANCE.holds(weights), weights, 0)
+        )
+        A = centre(A, sqrt(shared), kept_indices(problem, keep)[0], problem.y.dtype)
+    one = partial(_one_signal, replace(problem, y=problem.y[:0]), A, keep)
     if problem.is_batch:
         one = jax.vmap(
             one, (axis, 0), (0, None if keep is None else Kept.axes(axis), axis, axis, axis)
@@ -141,7 +149,9 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
     return replace(problem, A=A if own else A.for_all(), y=y, measured=rows, weight=weight), kept
 
 
-def _one_signal(problem: Problem, keep: Any, weights: Array, y: Array) -> tuple[Any, ...]:
+def _one_signal(
+    problem: Problem, centred: Operator, keep: Any, weights: Array, y: Array
+) -> tuple[Any, ...]:
     # A signal with no measurement is solved as y = 0, unless its whole batch has none.
     measured = jnp.any(weights > 0)
     valid = jnp.all(TOLERANCE.holds(weights)) & anywhere(measured)
@@ -151,10 +161,10 @@ def _one_signal(problem: Problem, keep: Any, weights: Array, y: Array) -> tuple[
     y = jnp.where(valid, y, 0) * view.root  # or a NaN would reach a gradient that a batch shares
     if keep is not None:
         indices, in_range = kept_indices(problem, keep)
-        view, kept, rank = project_out(problem.A, view.root, indices, y, problem.key)
+        view, kept, rank = project_out(problem.A, centred, view.root, indices, y, problem.key)
         valid, rows = valid & in_range, jnp.maximum(rows - rank, 1)
         left = view.project(y)
-        y = jnp.where(norm(left) > 4 * epsilon(y.dtype) * norm(y), left, 0)
+        y = jnp.where(is_rounding(left, y, kept), 0, left)
     return jnp.where(valid, y, jnp.nan), kept, view, rows, jnp.mean(weights) * measured
 
 

@@ -24,10 +24,11 @@ class Plan(NamedTuple):
 
     max_iterations: int
     history: bool | Callable[[Any], Any] = False
-    implicit: bool = False
+    limit_if: str | None = None
     threshold_to_k: bool = False
     """Whether a solver may take `k_max` for k."""
     posterior: bool = False
+    smoothed: bool = False
     signals: int = 1
     """How many share the work on A; 0 if `problem.A` has it already."""
 
@@ -58,7 +59,7 @@ def solve_all(plan: Plan, request: Request, earlier: Outcome | None = None) -> O
 
 def solve_one(plan: Plan, request: Request, earlier: Outcome | None = None) -> Outcome:
     """Solve for one signal."""
-    problem = request.problem
+    problem = replace(request.problem, smoothed=plan.smoothed)
     if plan.signals:
         problem = replace(problem, A=request.solver.precompute(problem, plan.signals))
     sound, valid = validity(lax.stop_gradient(request._replace(problem=problem)))

@@ -28,6 +28,8 @@ from ..operators._reduced import has_own_view
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
 from .criteria import choose
+from .finish import with_true_residual
+from .precision import in_double, is_eager, needs_double
 from .prepare import all_work_on
 from .rank import warn_if_too_few_rows
 from .reduction import parts_of_a_measurement, reduce
@@ -125,8 +127,10 @@ def select_k(
         check_setting(name, level, TOLERANCE)
     options: Any = {"k_max": k_max, "criterion": criterion, "noise": noise, "gamma": gamma}
     options |= {"holdout": holdout, "solver": solver, "max_iterations": max_iterations, "key": key}
+    call = partial(select_k, A, structure=structure, keep=keep, **options)
+    if needs_double(A, y, weights, keep) and is_eager(A, y, call.keywords, weights):
+        return in_double(partial(call, y, weights=weights))
     if (y := as_numbers(y, "y")).ndim > 2:
-        call = partial(select_k, A, structure=structure, keep=keep, **options)
         return over_leading_axes(call, y, isinstance(structure, Joint), weights=weights)
     plain = make_problem(A, y, as_count(k_max, "k_max"), structure, key=key)
     if has_channel_weights(plain, weights):
@@ -157,7 +161,7 @@ def select_k(
             "is not noise but a misfit of the model, every column helps: use criterion='knee'.",
             stacklevel=3,
         )
-    return selection
+    return selection if kept is None else with_true_residual(selection, plain, weights)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -188,7 +192,7 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
     order = jax.random.permutation(as_key(whole.key), whole.A.shape[0]) if rule.held_out else None
     fitted = whole if order is None else _with_rows(whole, order[rule.held_out :])
     # A path solves the signal for every count, so its work on A pays as a large batch's would.
-    signals = whole.k * (len(whole.y) if whole.is_batch else 1)
+    signals = whole.k * whole.signals
     A = request.solver.precompute(fitted, signals)
     if isinstance(A, Prepared):  # a path always meets a count that a first stage cannot verify
         A = Prepared(A.source, all_work_on(A, whole.y.dtype, whole.key))

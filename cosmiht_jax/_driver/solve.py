@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,16 +19,14 @@ from .._support.modes import in_usual_modes
 from .._support.pytrees import is_traced
 from .axes import over_leading_axes
 from .channels import as_channels, as_groups, has_channel_weights
-from .finish import finished
+from .finish import finished, with_true_residual
 from .likelihood import solver_for_likelihood, with_likelihood
+from .precision import in_double, is_eager, needs_double
 from .rank import warn_if_rank_is_low, warn_if_too_few_rows
 from .reduction import parts_of_a_measurement, reduce
 from .request import Request, checked_x0, highest, make_request, raise_if_invalid
 from .run import Plan, solve_all
 from .sharding import with_automatic_sharding
-
-_zero = jax.jit(lambda: 0)
-"""A tracer inside a caller's `jit`, even one that closes over every argument."""
 
 
 @in_usual_modes
@@ -46,7 +43,7 @@ def solve(
     x0: Any = None,
     key: Array | None = None,
     history: bool | Callable[[Any], Any] = False,
-    gradient: Literal["unrolled", "implicit"] = "unrolled",
+    gradient: Literal["unrolled", "implicit", "smoothed"] = "unrolled",
     structure: Structure | None = None,
     weights: Any = None,
     noise: Any = None,
@@ -73,9 +70,10 @@ def solve(
         key: draws the start of the power method and every probe; a fixed one if `None`.
         history: `True` records a `History`. A function of the solver's state records its values.
             Row t is taken after iteration t + 1, and rows after the stop repeat the last.
-        gradient: differentiate through the iterations, or through least squares on the final
-            support; for a solver of your own, the fixed point of its `step`. The default solver
-            ends in that fit, so for it the two are the same.
+        gradient: `"unrolled"` differentiates the iterations, or the limit of a run that converged.
+            `"implicit"` always takes the limit: least squares on the final support, or for a solver
+            of your own, the fixed point of its `step`. `"smoothed"` differentiates the iterations
+            with an H_K whose derivative sees entries enter and leave the support.
         structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
@@ -99,6 +97,8 @@ def solve(
     options |= {"rtol": rtol, "atol": atol, "key": key, "history": history, "gradient": gradient}
     options |= {"posterior": posterior, "structure": structure}
     options |= {"keep": keep, "likelihood": likelihood}
+    if needs_double(A, y, weights, keep) and is_eager(A, y, options, weights, x0, noise):
+        return in_double(partial(solve, A, y, **options, weights=weights, x0=x0, noise=noise))
     if (y := as_numbers(y, "y")).ndim > 2:
         call, joint = partial(solve, A, **options), isinstance(structure, Joint)
         return over_leading_axes(call, y, joint, weights=weights, x0=x0, noise=noise)
@@ -125,16 +125,27 @@ def solve(
             "drop posterior=True."
         )
     warned = likelihood is not None or warn_if_too_few_rows(request.problem)
-    if gradient not in ("unrolled", "implicit"):
-        raise ValueError(f"Unknown gradient={gradient!r}. Use 'unrolled' or 'implicit'.")
+    if gradient not in ("unrolled", "implicit", "smoothed"):
+        raise ValueError(
+            f"Unknown gradient={gradient!r}. Use 'unrolled', 'implicit' or 'smoothed'."
+        )
+    if gradient == "smoothed" and not accepts(request.solver, "smoothed"):
+        raise ValueError(
+            f"{type(request.solver).__name__} takes no hard threshold that could be smoothed. Use "
+            "gradient='unrolled', or a solver such as cj.CoSMIHT()."
+        )
     if not (isinstance(history, bool) or callable(history)):
         raise TypeError(f"history must be True, False or a function of the state, not {history!r}.")
     limit = as_count(max_iterations, "max_iterations")
-    plan = Plan(limit, history, gradient == "implicit", k_max is not None, posterior)
+    stops = not (request.atol is None and isinstance(rtol, int | float) and rtol == 0)
+    # A run that never stops needs no derivative of its limit, which is long to compile.
+    limit_if = {"implicit": "always", "unrolled": "converged" if stops else None}.get(gradient)
+    plan = Plan(limit, history, limit_if, k_max is not None, posterior, gradient == "smoothed")
     result = solve_request(plan, request, check_rank=not warned)
     if likelihood is not None or (kept is None and not posterior):
         return result
-    return finished(problem, result, kept, parts_of_a_measurement(plain))
+    result = finished(problem, result, kept, parts_of_a_measurement(plain))
+    return result if kept is None else with_true_residual(result, plain, weights)
 
 
 def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
@@ -143,9 +154,9 @@ def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
 
 def solve_request(plan: Plan, request: Request, *, check_rank: bool = False) -> Result:
     problem = request.problem
-    plan = plan._replace(signals=len(problem.y) if problem.is_batch else 1)
-    is_eager = not (is_traced((request, _zero())) or explicit_mesh(request))
-    first, earlier = request.solver.first_attempt(problem) if is_eager else None, None
+    plan = plan._replace(signals=problem.signals)
+    tries_first = is_eager(request) and not explicit_mesh(request)
+    first, earlier = request.solver.first_attempt(problem) if tries_first else None, None
     with leaving_room():
         if first is not None:
             earlier = solve_all(plan, request._replace(solver=first))

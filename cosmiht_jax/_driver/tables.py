@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._linalg.regression import fits_in_memory
+from .._linalg.scaling import fits_in_memory
 
 FEW = 32
 """Smaller tables and counts are padded to this, and share one compiled program."""

@@ -19,6 +19,8 @@ from .threshold import positions
 
 _PLAIN_STEPS = 60
 """On a hundred random columns, conjugate gradients need about 40 steps for single precision."""
+_MOST_COPIED = 2**22
+"""Entries of an operator's columns."""
 
 
 def most_steps(width: int) -> int:
@@ -44,7 +46,7 @@ class Columns:
     """A_S, in a fixed number of slots, of which the unused ones act as zero columns.
 
     Of a dense matrix the columns are copied. Any other operator is applied whole, so that
-    nothing of size M×K is built.
+    nothing large is built.
     """
 
     operator: Operator
@@ -60,6 +62,13 @@ class Columns:
     @staticmethod
     def at(operator: Operator, indices: Array, used: Array) -> "Columns":
         return Columns(operator, indices, used, operator.columns(indices))
+
+    def copied_if_few(self, dtype: Any) -> "Columns":
+        """Conjugate gradients would take as many products as a copy does, and be less exact."""
+        width, m = len(self.indices), self.operator.shape[0]
+        if self.block is not None or width > _PLAIN_STEPS or width * m > _MOST_COPIED:
+            return self
+        return Columns(self.operator, self.indices, self.used, self.as_rows(dtype))
 
     @staticmethod
     def workspace(operator: Operator, width: int) -> int:

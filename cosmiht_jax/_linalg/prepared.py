@@ -27,10 +27,8 @@ from ..operators._diagonal import Diagonal
 from ..operators._stored import Dense
 from .krylov import Spectrum
 from .least_squares import gram_factor
-from .scaling import column_norms, is_small, lazily_stored
+from .scaling import column_norms, fits_in_memory, is_small, lazily_stored
 
-_WORTH_STORING = 2**22
-"""Entries. Up to these, storing an operator costs less than the inner solves that it saves."""
 _SIMILAR, COLLINEAR = 0.5, 0.8
 """Squared cosines to the nearest column. From the first, a column's two neighbours can stand in for
 it. That misleads a greedy search only from the second, or with over five columns for each row."""
@@ -134,9 +132,9 @@ def acts_on_images(A: Operator) -> bool:
 
 
 def would_store(A: Prepared, hard: bool) -> bool:
-    """Whether A is to become a stored matrix: if it is small, or for a `hard` signal, not large."""
+    """Whether to store A: if it is small, or if a signal is `hard` and A fits."""
     # Stored, an image's matrix would lose the layout that tells each entry's neighbours.
-    pays = hard and math.prod(A.shape) <= _WORTH_STORING and not acts_on_images(A)
+    pays = hard and fits_in_memory(A) and not acts_on_images(A)
     return not isinstance(A.quickest, Dense) and (pays or is_small(A.quickest))
 
 

@@ -11,8 +11,14 @@ from .._support.indexing import put, scatter
 from .._support.numerics import divide, epsilon, matmul, norm, real_dtype
 from ..operators._base import Operator
 from ..operators._reduced import View
+from ..operators._stored import Dense
 from .inverse import pseudo_inverse
 from .least_squares import Columns, along_rows
+from .scaling import stored_if_small
+
+_ROUNDING = 0.8
+"""In machine epsilons, what the rounding of one term leaves of a column or of y. It is about 0.3
+for the data and as much for the subtraction. With more, a date in float32 would be lost."""
 
 
 class Kept(NamedTuple):
@@ -58,8 +64,34 @@ class Kept(NamedTuple):
         return put(jnp.zeros(self.coefficients_of_columns.shape[-1], bool), self.indices, True)
 
 
+def centre(A: Operator, root: Array, indices: Array, dtype: Any) -> Operator:
+    """Subtract from a stored matrix its fit by those columns, and zero what is only rounding.
+
+    The projection makes both the same, but in a product with A a large offset would cancel.
+    """
+    if not isinstance(A := stored_if_small(A, dtype), Dense):
+        return A
+    columns, root = (
+        Columns.at(A, indices, indices < A.shape[1]).as_rows(dtype),
+        lax.stop_gradient(root),
+    )
+    frozen, left, terms = lax.stop_gradient(columns) * root, A.matrix, 0
+    scale = divide(1, norm(frozen, axis=1))[:, None]
+    inverse = pseudo_inverse((frozen * scale).T) * scale * root
+    for _ in range(2):  # once leaves the rounding of the fit
+        fit = matmul(inverse, lax.stop_gradient(left))
+        left, terms = left - matmul(columns.T, fit), terms + divide(jnp.abs(fit), scale)
+    bound = _ROUNDING * epsilon(dtype) * len(indices) ** 0.5 * norm(terms, axis=0)
+    return Dense(jnp.where(norm(lax.stop_gradient(left) * root[:, None], axis=0) > bound, left, 0))
+
+
+def is_rounding(left: Array, y: Array, kept: Kept) -> Array:
+    """Whether the projection has `left` no more of y than that."""
+    return norm(left) <= _ROUNDING * epsilon(y.dtype) * len(kept.indices) ** 0.5 * norm(y)
+
+
 def project_out(
-    A: Operator, root: Array, indices: Array, y: Array, key: Array | None
+    A: Operator, centred: Operator, root: Array, indices: Array, y: Array, key: Array | None
 ) -> tuple[View, Kept, Array]:
     """Return the view without those columns, their fit of the weighted y, and their rank."""
     (m, n), rounding = A.shape, epsilon(y.dtype)
@@ -73,9 +105,9 @@ def project_out(
         return along_rows(A.rmatvec, root * rows)
 
     # Scaled to unit length, the rounding that is left of a column would count as a feature.
-    probes = jax.random.normal(as_key(key), (8, m), real_dtype(y.dtype))
+    probes = jax.random.normal(as_key(key), (8, m), real_dtype(y.dtype)).astype(y.dtype)
     before, after = (
-        norm(adjoint(g.astype(y.dtype)), axis=0) for g in (probes, view.project(probes))
+        norm(along_rows(centred.rmatvec, root * g), axis=0) for g in (probes, view.project(probes))
     )
     inverse = inverse * scale
     basis = jnp.linalg.qr(lax.stop_gradient(unit.T))[0]

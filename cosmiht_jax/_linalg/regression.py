@@ -37,9 +37,7 @@ from ..operators._stored import Dense
 from .krylov import Spectrum, positive_solve
 from .least_squares import along_rows
 from .prepared import Prepared
-
-_MOST_NUMBERS = 2**26
-"""In A and the factors of an exact regression. Its products hold a few times as many."""
+from .scaling import fits_in_memory
 
 
 class Sites(NamedTuple):
@@ -86,12 +84,6 @@ class Regression(NamedTuple):
 
 def stored_if_it_fits(A: Operator, dtype: Any) -> Operator:
     return Dense(A.to_matrix(dtype)) if fits_in_memory(A) else A
-
-
-def fits_in_memory(A: Any) -> bool:
-    """Whether a regression with a variance for each entry can be exact."""
-    m, n = A.shape
-    return m * n + 3 * min(m, n) ** 2 <= _MOST_NUMBERS
 
 
 @pytree

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._support.batching import run_if
 from .._support.checks import as_key
+from .._support.control import when
 from .._support.numerics import divide, norm
 from ..operators._base import Operator
 from ..operators._reduced import Reduced
@@ -16,6 +17,8 @@ from ..operators._stored import Dense
 
 _SMALL = 2**18
 """An operator with at most this many entries is cheaper to store than to apply."""
+_MOST_NUMBERS = 2**26
+"""In a stored A and its factors. Their products hold a few times as many."""
 _PROBES = 16
 
 
@@ -23,6 +26,12 @@ def is_small(operator: Operator) -> bool:
     # One that is mostly a stored matrix, such as hstack([A, Identity]), is small beside that.
     held = sum(leaf.size for leaf in jax.tree.leaves(operator.common) if leaf.ndim == 2)
     return operator.shape[0] * operator.shape[1] <= max(_SMALL, 4 * held)
+
+
+def fits_in_memory(A: Any) -> bool:
+    """Whether A can be stored, beside the factors of an exact regression."""
+    m, n = A.shape
+    return m * n + 3 * min(m, n) ** 2 <= _MOST_NUMBERS
 
 
 def stored_if_small(operator: Operator, dtype: Any) -> Operator:
@@ -56,6 +65,21 @@ def column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
 
     workspace = math.prod(operator.shape) if is_stored else max(operator.shape)
     return run_if(jnp.any(lost), measured, norms, workspace=workspace)
+
+
+def exact_column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
+    """Where probes find the columns unequal, take a product for each row, if A would fit in memory."""
+    norms, m = column_norms(operator, dtype, key), operator.shape[0]
+    known = jax.eval_shape(lambda: lazily_stored(operator, dtype).column_norms(dtype))
+    if known is not None or not fits_in_memory(operator):
+        return norms
+
+    def add_row(i: Array, norms: Array) -> Array:
+        row = operator.rmatvec((jnp.arange(m) == i).astype(dtype)).astype(dtype)
+        return jnp.hypot(norms, jnp.abs(row))
+
+    uneven = jnp.max(norms) > 1.25 * jnp.min(jnp.where(norms > 0, norms, jnp.inf))
+    return when(uneven, lambda: lax.fori_loop(0, m, add_row, 0 * norms) * (norms > 0), norms)
 
 
 def _probed_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:

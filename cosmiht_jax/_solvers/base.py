@@ -25,7 +25,11 @@ class StepsInUsualModes:
 class SupportSolver(StepsInUsualModes, Solver):
     """A solver whose limit is the least-squares fit on k columns."""
 
-    accepted_options: ClassVar = frozenset({"keep"})
+    accepted_options: ClassVar = frozenset({"keep", "smoothed"})
+
+    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+        is_own = overrides_step(self) or problem.likelihood is not None
+        return super().needs_limit(problem, x0) or not is_own
 
     def implicit_derivative(
         self, problem: Problem, x0: Array | None, state: Any, x: Array
@@ -40,6 +44,12 @@ class SupportSolver(StepsInUsualModes, Solver):
             return solution
         stalled = _has_stalled(*lax.stop_gradient((problem, solution.x)), loop)
         return solution._replace(stalled=stalled)
+
+
+def fit_on_largest(problem: Problem, z: Array) -> Array:
+    """Least squares on the support of H_K(z)."""
+    support = problem.select(z)
+    return problem.with_moving_support(problem.least_squares(support), z, support)
 
 
 def _has_stalled(problem: Problem, x: Array, loop: Loop) -> Array:

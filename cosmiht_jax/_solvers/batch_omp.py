@@ -11,7 +11,7 @@ from .._core.problem import Problem
 from .._core.result import CONVERGED, RUNNING
 from .._core.structure import Groups, NonNegative
 from .._linalg.least_squares import Columns, along_rows
-from .._linalg.scaling import column_norms, lazily_stored
+from .._linalg.scaling import exact_column_norms, lazily_stored
 from .._linalg.threshold import first_largest
 from .._support.batching import run_if
 from .._support.control import anywhere, scan_while, when_cheap
@@ -29,7 +29,7 @@ class Dictionary(Precomputed):
 
     _leaves = ("operator", "quickest", "scale", "gram")
     scale: Array
-    """The reciprocal column norms. Those of a large operator are estimates."""
+    """The reciprocal column norms. Those of an operator too large to store are estimates."""
     gram: Array | None
     """With it, Aᴴr = Aᴴy − Σ xᵢGᵢ needs no product (Rubinstein, Zibulevsky and Elad)."""
 
@@ -37,7 +37,7 @@ class Dictionary(Precomputed):
         super().__init__(problem.A)
         A, (m, n), dtype = lax.stop_gradient(problem.A), problem.A.shape, problem.y.dtype
         A, width = A if isinstance(A, Dense) else lazily_stored(A, dtype), problem.width()
-        self.scale, steps = divide(1, column_norms(A, dtype, problem.key)), signals * width
+        self.scale, steps = divide(1, exact_column_norms(A, dtype, problem.key)), signals * width
         self.quickest, self.gram = A, None
         if isinstance(A, Dense) and steps * width >= n:  # each step gathers A_S
             self.quickest = A.with_transpose()

@@ -35,15 +35,10 @@ class _Convex(StepsInUsualModes, Solver):
     def implicit_derivative(
         self, problem: Problem, x0: Array | None, state: Any, x: Array
     ) -> Array:
-        if overrides_step(self):
-            return super().implicit_derivative(problem, x0, state, x)
-        if problem.has_k:  # the refit has one
+        if problem.has_k and not overrides_step(self):  # the refit has one
             return x
-        if jnp.iscomplexobj(x):
-            raise ValueError(
-                "A complex L1 solution has no implicit derivative here, since its phases move. "
-                "Use gradient='unrolled', or give a k."
-            )
+        if overrides_step(self) or jnp.iscomplexobj(x):  # whose phases move
+            return super().implicit_derivative(problem, x0, state, x)
         penalty = problem.real(getattr(self, "penalty", 0))
         return with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
 

@@ -11,6 +11,7 @@ from .._core.schedule import Schedule
 from .._support.checks import MOMENTUM, POSITIVE, setting
 from .._support.numerics import norm
 from .._support.pytrees import pytree
+from .base import fit_on_largest
 from .thresholding import Scheduled
 
 
@@ -52,10 +53,10 @@ class HBHTP(HBHT):
     mu: ArrayLike | Schedule = setting(POSITIVE, default=1.7)
     beta: ArrayLike | Schedule = setting(MOMENTUM, default=0.7)
 
-    accepted_options: ClassVar = frozenset({"keep", "schedule"})
+    accepted_options: ClassVar = frozenset({"keep", "schedule", "smoothed"})
 
     def _sparsify(self, problem: Problem, z: Array) -> Array:
-        return problem.least_squares(problem.select(z))
+        return fit_on_largest(problem, z)
 
     def terminate(self, problem: Problem, state: HeavyBallState, step: Step) -> Array:
         # A repeated support gives a zero step, but the next, without momentum, may move again.

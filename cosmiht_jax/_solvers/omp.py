@@ -1,7 +1,7 @@
 """Orthogonal matching pursuit."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._core.loop import Loop, Solution, Step, iterate
 from .._core.problem import Problem, column_mask
 from .._core.solver import first_state, overrides_step
-from .._linalg.scaling import column_norms
+from .._linalg.scaling import exact_column_norms
 from .._linalg.threshold import count, positions
 from .._support.batching import run_if
 from .._support.checks import TOLERANCE, setting
@@ -47,8 +47,10 @@ class OMP(SupportSolver):
 
     max_residual: ArrayLike | None = setting(TOLERANCE, default=None)
 
+    accepted_options: ClassVar = frozenset({"keep"})
+
     def init(self, problem: Problem, x0: Array, key: Array) -> OMPState:
-        scale = divide(1, column_norms(lax.stop_gradient(problem.A), x0.dtype, key))
+        scale = divide(1, exact_column_norms(lax.stop_gradient(problem.A), x0.dtype, key))
         return OMPState(problem.threshold(x0), scale, jnp.bool_(False))
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.loop import Loop, Solution
@@ -12,7 +12,7 @@ from .._core.result import CONVERGED
 from .._support.checks import POSITIVE, setting
 from .._support.numerics import norm
 from .._support.pytrees import pytree
-from .base import SupportSolver
+from .base import SupportSolver, fit_on_largest
 from .thresholding import StepState
 
 
@@ -30,8 +30,9 @@ class HTP(SupportSolver):
         return StepState(x0, problem.step_size(self.mu))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
-        support = problem.select(state.x - state.mu * problem.gradient(state.x))
-        return state._replace(x=problem.least_squares(support))
+        return state._replace(
+            x=fit_on_largest(problem, state.x - state.mu * problem.gradient(state.x))
+        )
 
 
 def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
@@ -67,7 +68,6 @@ class SubspacePursuit(SupportSolver):
         return PursuitState(problem.least_squares(problem.select(x0)))
 
     def step(self, problem: Problem, state: PursuitState) -> PursuitState:
-        wide = lax.stop_gradient(_widened_fit(problem, state.x, 1))
-        x = problem.least_squares(problem.select(wide))
+        x = fit_on_largest(problem, _widened_fit(problem, state.x, 1))
         better = norm(problem.residual(x)) < norm(problem.residual(state.x))
         return PursuitState(jnp.where(better, x, state.x))

@@ -32,7 +32,7 @@ class StepState(NamedTuple):
 class Scheduled(SupportSolver):
     """A solver whose μ and β may be a `Schedule`. Only then does its state count the steps."""
 
-    accepted_options: ClassVar = frozenset({"keep", "likelihood", "schedule"})
+    accepted_options: ClassVar = frozenset({"keep", "likelihood", "schedule", "smoothed"})
 
     def _schedules(self) -> dict[str, Schedule]:
         settings = {name: getattr(self, name, None) for name in ("mu", "beta")}

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -56,6 +57,8 @@ def run_if(
 
         needed, results = widen(needed, batched[0]), jax.tree.map(widen, fallback, batched[2])
         batch = (needed, inputs, [0 if has_axis else None for has_axis in batched[1]], results)
+        if jax.export.is_symbolic_dim(size):
+            return _together(single, *batch), [True] * len(results)
         fits = max(room // workspace, 1) if workspace else size
         chunk = 1 if any(jax.tree.leaves(batched[3])) else fits
         strided = partial(_strided, single, _ACCELERATOR * room // max(workspace, 1), *batch)
@@ -100,13 +103,19 @@ def _gathered(
     return lax.while_loop(goes_on, advance, (jnp.int32(0), results))[1]
 
 
+def _together(
+    single: Callable[..., Any], needed: Array, inputs: Any, axes: Any, results: Any
+) -> list[Array]:
+    return jax.vmap(single, (0, axes, 0))(needed, inputs, results)
+
+
 def _strided(
     single: Callable[..., Any], chunk: int, needed: Array, inputs: Any, axes: Any, results: Any
 ) -> list[Array]:
     """A chunk is every so-manyth member, so each device has its share of it, and nothing moves."""
-    size, together = len(needed), jax.vmap(single, (0, axes, 0))
+    size = len(needed)
     if (count := -(-size // max(chunk, 1))) <= 1:
-        return together(needed, inputs, results)
+        return _together(single, needed, inputs, axes, results)
     width = -(-size // count)
 
     def fold(leaf: Array) -> Array:
@@ -115,7 +124,7 @@ def _strided(
 
     def advance(chunks: Any) -> list[Array]:
         own = [a if axis is None else b for a, b, axis in zip(inputs, chunks[1], axes, strict=True)]
-        return together(chunks[0], own, chunks[2])
+        return _together(single, chunks[0], own, axes, chunks[2])
 
     own = [None if axis is None else a for a, axis in zip(inputs, axes, strict=True)]
     results = lax.map(advance, jax.tree.map(fold, (needed, own, results)))

@@ -89,14 +89,17 @@ def refuse_masked(value: Any, name: str) -> None:
 def _narrow(array: np.ndarray, name: str) -> np.ndarray:
     """Round to the precision that JAX is set to, unless that loses the data."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    with np.errstate(over="ignore", under="ignore"):
+        narrow = array.astype(dtype, copy=False)
     if dtype.itemsize < array.dtype.itemsize and array.size:
-        peak, limits = float(np.max(np.abs(array))), np.finfo(dtype)
+        limits, is_usual = np.finfo(dtype), 1e-30 < np.max(np.abs(narrow)) < 1e30
+        peak = 1.0 if is_usual else float(np.max(np.abs(array)))
         if 0 < peak < float(limits.tiny) or float(limits.max) < peak < np.inf:
             raise ValueError(
                 f"{name} has entries of size {peak:.1e}, outside the range of {dtype}. Rescale "
                 "it, or call jax.config.update('jax_enable_x64', True) first."
             )
-    return array.astype(dtype, copy=False)
+    return narrow
 
 
 def as_key(key: Any) -> Array:

@@ -85,8 +85,7 @@ def fit(
         optimizer: by default Adam with a cosine decay, on clipped gradients. Any that takes
             the gradient, the loss or the loss function serves, and so does `optax.lookahead`.
 
-    A step that is not finite ends the training with a warning, and the last parameters whose
-    loss was finite are returned.
+    A step that is not finite is skipped. If most are, there is a warning.
     """
     solver, key = init(A, layers=layers, snr_db=snr_db), as_key(key)
     steps, batch_size = as_count(steps, "steps"), as_count(batch_size, "batch_size")
@@ -100,26 +99,26 @@ def fit(
     optimizer = optax.with_extra_args_support(optimizer or _default_optimizer(steps))
     update = jax.jit(partial(_update, optimizer))
 
-    state, good = optimizer.init(solver), solver  # pyright: ignore[reportArgumentType]
+    state, skipped = optimizer.init(solver), 0  # pyright: ignore[reportArgumentType]
     if isinstance(state, optax.LookaheadState):  # which keeps two sets of parameters
         solver = optax.LookaheadParams.init_synced(solver)  # pyright: ignore[reportArgumentType]
+    now = good = solver, state
     with tqdm(range(steps), unit="step", disable=not progress) as bar:
         for step in bar:
             signal_key, noise_key = jax.random.split(jax.random.fold_in(key, step))
             x = draw(signal_key).astype(problem.y.dtype)
-            new, state, value, finite = update(solver, state, problem, rotated, x, noise, noise_key)
-            good = _fast(solver) if jnp.isfinite(value) else good
-            if not finite:
-                warnings.warn(
-                    f"Training met NaN or infinity at step {step + 1} of {steps}, and returns the "
-                    "last good parameters. Check the signals, or lower the learning rate.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                return good
-            solver = new
+            *new, value, finite = update(*now, problem, rotated, x, noise, noise_key)
+            # The last step may be the cause of this one's NaN, so both are undone.
+            now, good, skipped = (new, now, skipped) if finite else (good, good, skipped + 1)
             bar.set_postfix_str(f"NMSE {value:.1f} dB", refresh=False)
-    return _fast(solver)
+    if 2 * skipped > steps:
+        warnings.warn(
+            f"{skipped} of the {steps} steps met NaN or infinity, and were skipped. Check the "
+            "signals, or lower the learning rate.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return _fast(now[0])
 
 
 def _fast(parameters: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.dtypes import canonicalize_dtype
 
 from .._support.checks import as_numbers
 from .._support.control import when_cheap
@@ -180,7 +181,9 @@ def natural_dtype(operator: Operator, *data: Array) -> np.dtype:
     Integers and transforms have no precision of their own, so with no data they get JAX's float.
     """
     stored = [leaf for leaf in jax.tree.leaves(operator) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    dtype = working_dtype(*stored, *data)
+    # `prepare` may have kept float64 values, which a caller's `jit` has to round.
+    rounded = (leaf.dtype for leaf in stored if leaf.dtype != canonicalize_dtype(leaf.dtype))
+    dtype = working_dtype(*([*map(canonicalize_dtype, rounded)] or stored), *data)
     if isinstance(operator, Dense | Sparse):
         return dtype
     image = jax.eval_shape(operator.matvec, jax.ShapeDtypeStruct(operator.shape[1:], dtype))

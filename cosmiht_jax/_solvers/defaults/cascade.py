@@ -94,7 +94,7 @@ class Staged(StepsInUsualModes, Solver):
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CascadeState:
         problem = replace(problem, key=as_key(key))
-        A = with_entries(self.precompute(problem, 1), x0.dtype, problem.key, not problem.has_k)
+        A = with_entries(self.precompute(problem, 1), x0.dtype, problem.key, hard=True)
         own = NormalisedProblem.of_problem(replace(problem, A=A))
         stages = self._schedule(own, x0).stages
         own = own.with_model() if any(stage.needs_model for stage in stages) else own

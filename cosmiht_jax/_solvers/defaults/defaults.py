@@ -83,5 +83,5 @@ class EmpiricalBayes(Cascade):
             return super().solve_signal(problem, x0, loop)
         units = problem.structure.units(problem.A.shape[1])
         free = replace(problem, k=units, budget=units, has_k=False)
-        found = super().solve_signal(free, x0, replace(loop, implicit=False))
+        found = super().solve_signal(free, x0, replace(loop, limit_if=None))
         return found._replace(x=problem.least_squares(problem.select(found.x)))

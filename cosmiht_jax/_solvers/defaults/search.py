@@ -113,10 +113,10 @@ class Schedule(NamedTuple):
         needs_model = self.stages[self.turns[0].stage].needs_model
         opening = [turn for turn in self.turns if turn.stage <= first]
         A = problem.prepared
-        stores_later = would_store(A, not problem.has_k) and not (
-            needs_model and would_store(A, False)
-        )
-        phases = [opening, self.turns[len(opening) :]] if stores_later else [self.turns]
+        stores_later = would_store(A, True) and not (needs_model and would_store(A, False))
+        # A solver that rests on the model knows far more of the stored matrix, so it runs again.
+        again = opening[-1:] * self.stages[first].needs_model
+        phases = [opening, again + self.turns[len(opening) :]] if stores_later else [self.turns]
         for hard, turns in enumerate(filter(None, phases)):
             run = partial(self._replace(turns=turns)._run_phase, problem, loop, search, bool(hard))
             if hard or (needs_model and has_own_view(A)):  # each then has a copy of A

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.problem import Problem
-from ..._linalg.projection import project_out
+from ..._linalg.projection import centre, project_out
 from ..._linalg.regression import stored_if_it_fits
 from ..._linalg.scaling import column_norms
 from ..._support.checks import as_key
@@ -54,13 +54,15 @@ class Design:
         root, indices = sqrt(self.relative_weights / self.rows), jnp.zeros(0, jnp.int32)
         row_scale, view, basis = divide(1, root), View(root), jnp.zeros((0, m), dtype)
         self.kept, self.is_kept = None, jnp.zeros(n, bool)
+        centred = problem.A
         if problem.kept is not None:
+            centred = centre(problem.A, root, problem.kept, dtype)
             view, self.kept, _ = project_out(
-                problem.A, root, problem.kept, self.guess * root, problem.key
+                problem.A, centred, root, problem.kept, self.guess * root, problem.key
             )
             basis = (self.kept.basis - view.project(self.kept.basis)) * row_scale
             indices, self.is_kept = problem.kept, self.kept.mask
-        reduced = Reduced(problem.A, view, False).for_all()
+        reduced = Reduced(centred, view, False).for_all()
         self.scale = jnp.where(
             self.is_kept, 0, divide(1, column_norms(reduced, dtype, problem.key))
         )

@@ -74,6 +74,9 @@ class PictureSolver(StepsInUsualModes, Solver):
     def most_steps(self) -> int | None:
         return None
 
+    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+        return False  # a path forgets its start
+
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
         if loop.implicit:
             raise ValueError(
