@@ -172,6 +172,46 @@ def wrong_models(options: argparse.Namespace) -> None:
         row(f"{make.__name__}, {db} dB", *cells)
 
 
+ELLIPSES = [
+    (1, 0.7, 0.88, 0, 0, 0),
+    (-0.65, 0.63, 0.8, 0, -0.02, 0),
+    (-0.2, 0.12, 0.3, 0.24, 0.05, -0.3),
+    (-0.2, 0.17, 0.38, -0.2, 0, 0.35),
+    (0.3, 0.2, 0.22, 0, 0.38, 0),
+    (0.4, 0.09, 0.07, 0.05, -0.5, 0),
+]
+"""Each has a density, two half axes, a centre and a turn."""
+
+
+def line_integrals(rng: Generator, side: int, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a head of a random size, and its exact sinogram with 0.3% of noise."""
+    unit = side / 2 * rng.uniform(0.8, 1)
+    places = ((np.arange(4 * side) + 0.5) / 4 - 0.5 - side // 2) / unit
+    plane, turns, image, y = places - 1j * places[:, None], np.radians(angles)[:, None], 0, 0
+    for density, a, b, across, up, turn in ELLIPSES:
+        own = (plane - across - 1j * up) * np.exp(-1j * turn)
+        image += density * (np.hypot(own.real / a, own.imag / b) < 1)
+        reach = (a * np.cos(turns - turn)) ** 2 + (b * np.sin(turns - turn)) ** 2
+        offset = places - across * np.cos(turns) - up * np.sin(turns)
+        y += 2 * density * a * b / reach * np.sqrt(np.maximum(reach - offset**2, 0)) * unit
+    y = np.reshape(y, (-1, side, 4)).mean(2)
+    y += 0.003 * y.max() * rng.standard_normal(y.shape)
+    return np.reshape(image, (side, 4, side, 4)).mean((1, 3)), y
+
+
+def exact_scans(options: argparse.Namespace) -> None:
+    header("exact line integrals: SNR in dB", "`PlugAndPlay`", "`TotalVariation`", "tuned TV", "FBP")
+    rng = default_rng(options.seed)
+    for side, views in ((32, 28), (48, 20)):
+        angles, scores = np.arange(views) * 180 / views, []
+        A = op.hstack([op.Radon((side, side), angles) @ np.eye(side**2) / side**0.5])
+        for image, y in (line_integrals(rng, side, angles) for _ in range(3)):
+            direct, y = field.snr(iradon(y.T, angles), image), y.ravel() / side**0.5
+            ours = [snr(A, y, image, kind(image.shape)) for kind in SOLVERS]
+            scores.append([*ours, tuned_tv(A, y, image), direct])
+        row(f"{side}×{side}, {views} views", *np.mean(scores, axis=0).round(1))
+
+
 def scanners(options: argparse.Namespace) -> None:
     """The Shepp-Logan phantom at 256×256 and 40 dB, beside the direct method of each field."""
     rng, image = default_rng(options.seed), resize(shepp_logan_phantom(), (256, 256))
@@ -224,7 +264,7 @@ def growth(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    every = against_tv, wrong_models, scanners, colour, speed, growth
+    every = against_tv, wrong_models, exact_scans, scanners, colour, speed, growth
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

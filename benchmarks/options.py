@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.experimental.sparse
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from numpy.random import Generator
 from survey import Flat
@@ -129,19 +130,30 @@ def caller(setting: Setting) -> Callable[..., cj.Result]:
     return call
 
 
-def by_hand(setting: Setting, A: np.ndarray, Y: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """Return the plain call's x, without its kept entries."""
+def reduced(setting: Setting, A: np.ndarray, Y: np.ndarray, w: np.ndarray) -> tuple[Any, Any]:
     root = np.sqrt(w / w.mean())
     A, Y = root[:, None] * A, root * Y
     if setting.keep:
         basis = np.linalg.qr(A[:, :KEPT])[0]
         A, Y = A - basis @ (basis.conj().T @ A), Y - Y @ basis.conj() @ basis.T
         A[:, :KEPT] = 0
+    return A, Y
+
+
+def by_hand(setting: Setting, A: np.ndarray, Y: np.ndarray, W: np.ndarray) -> np.ndarray:
+    """Return the plain call's x, without its kept entries. W has a row for each row of Y."""
+    options, shape = setting.options(), (*Y.shape[:-1], A.shape[1])
+    if Y.ndim == 2 and setting.weights == "own":  # each channel has a matrix of its own
+        parts = [reduced(setting, A, y, w) for y, w in zip(Y, W, strict=True)]
+        sizes = np.sqrt(W.mean(axis=1) / W.mean())
+        A = scipy.linalg.block_diag(*(c * B for c, (B, _) in zip(sizes, parts, strict=True)))
+        Y = np.concatenate([c * y for c, (_, y) in zip(sizes, parts, strict=True)])
+        options["structure"] = cj.Groups(np.tile(np.arange(shape[-1]), len(W)))
+    else:
+        A, Y = reduced(setting, A, Y, np.atleast_2d(W)[0])
     with jax.enable_x64(True):
         # Of a large operator the solvers know less than of its matrix, so it stays one.
-        return np.asarray(
-            cj.solve(Flat(A) if setting.form == "large" else A, Y, **setting.options()).x
-        )
+        return np.reshape(cj.solve(Flat(A) if setting.form == "large" else A, Y, **options).x, shape)
 
 
 def check(rng: Generator, setting: Setting, call: Callable[..., cj.Result]) -> list[str]:
@@ -172,7 +184,7 @@ def check(rng: Generator, setting: Setting, call: Callable[..., cj.Result]) -> l
             verdicts.append("recovered")
         else:
             is_joint = setting.structure == "Joint"
-            reference = by_hand(setting, A, Y if is_joint else y, w)
+            reference = by_hand(setting, A, *((Y, W) if is_joint else (y, w)))
             lost = not recovers(reference[i] if is_joint else reference)
             verdicts.append(
                 "lost by both" if lost else "wrong" if converged[i] else "not converged"

@@ -19,9 +19,9 @@ THROUGH = {
 
 
 def draw(key: jax.Array, count: int) -> jax.Array:
-    """Entry i is drawn with a weight of 1/(1 + i)^1.5."""
+    """Entry i is drawn with a weight of 1/(1 + i/8)^1.5."""
     where, values = jax.random.split(key)
-    ranks = jax.random.gumbel(where, (count, N)) - 1.5 * jnp.log1p(jnp.arange(N))
+    ranks = jax.random.gumbel(where, (count, N)) - 1.5 * jnp.log1p(jnp.arange(N) / 8)
     return (ranks >= jax.lax.top_k(ranks, K)[0][:, -1:]) * jax.random.normal(values, (count, N))
 
 
@@ -29,7 +29,8 @@ def train(A: jax.Array, key: jax.Array, options: dict[str, Any]) -> jax.Array:
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.01))
 
     def loss(A: jax.Array, X: jax.Array) -> jax.Array:
-        return jnp.mean(jnp.sum((cj.solve(A, X @ A.T, **options).x - X) ** 2, axis=1))
+        errors = jnp.sum((cj.solve(A, X @ A.T, **options).x - X) ** 2, axis=1)
+        return jnp.mean(jnp.log(errors + 0.01))
 
     def update(carry: Any, key: jax.Array) -> Any:
         changes, state = optimizer.update(jax.grad(loss)(carry[0], draw(key, 64)), carry[1])

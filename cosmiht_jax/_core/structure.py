@@ -1,7 +1,7 @@
 """Kinds of sparsity. A structure says what k counts, and which values x may take."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ noisy derivative. A wider one sees entries that would never cross."""
 @pytree
 class Structure:
     """Plain sparsity, and the base of the other kinds. A unit is what k counts."""
+
+    is_bounded: ClassVar[bool] = False
 
     def units(self, n: int) -> int:
         return n
@@ -45,6 +47,10 @@ class Structure:
     def project(self, z: Array) -> Array:
         """The nearest allowed values, however many are nonzero."""
         return z
+
+    def in_units(self, unit: Array) -> "Structure":
+        """The structure of x/unit."""
+        return self
 
     def scores(self, z: Array) -> Array:
         return jnp.abs(self.project(z))
@@ -79,6 +85,8 @@ class Real(Structure):
 @pytree
 class NonNegative(Real):
     """x is real and no entry is negative."""
+
+    is_bounded: ClassVar[bool] = True
 
     def project(self, z: Array) -> Array:
         return jnp.where(z < 0, 0, z)

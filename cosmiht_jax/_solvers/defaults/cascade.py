@@ -21,7 +21,7 @@ from ..._support.pytrees import pytree, zeros_like_result
 from ..base import StepsInUsualModes
 from ..normalised import NormalisedProblem
 from .best import in_callers_units, noise_std
-from .search import Schedule, Search, Turn
+from .search import Schedule, Search, Turn, misleads_swaps
 from .stage import Iterate, Stage, WarmStart
 
 
@@ -69,13 +69,15 @@ class Staged(StepsInUsualModes, Solver):
         stages = self.stages(problem)
         if not problem.has_k:  # the deviance of any answer needs the model
             stages = [replace(stage, needs_model=True) for stage in stages]
+        refit = [Stage(WarmStart(), 1, expects_random_columns=True)]
+        refit, cold = refit * (problem.has_k and x0 is not None), []
+        for number, stage in enumerate(stages, len(refit)):
+            cold += [Turn(number), *[Turn(number, is_restart=True)] * (stage.restarts is not None)]
         if x0 is None:
-            return Schedule(stages, [Turn(number) for number in range(len(stages))], None)
-        refit = [Stage(WarmStart(), 1, expects_random_columns=True)] * problem.has_k
+            return Schedule(stages, cold, None)
         warm = range(len(refit) + (stages[0].starts_from is not None))
-        cold = range(len(refit), len(refit) + len(stages))
         stages = [*refit, replace(stages[0], starts_from="x0"), *stages[1:]]
-        return Schedule(stages, [*(Turn(n, True) for n in warm), *map(Turn, cold)], x0)
+        return Schedule(stages, [*(Turn(n, True) for n in warm), *cold], x0)
 
     def _search(self, problem: Problem, x0: Array | None, loop: Loop) -> tuple[Search, Solution]:
         if loop.implicit and not problem.has_k:
@@ -132,7 +134,7 @@ class Staged(StepsInUsualModes, Solver):
             new = search._replace(progress=search.progress._replace(history=found.history))
             new = when(over, partial(schedule.judge, own, loop, turn, found, new), new)
             if A.work.examination is not None:
-                new = new._replace(misleads_swaps=own.coherence.misleads_swaps)
+                new = new._replace(misleads_swaps=misleads_swaps(own))
             x, mu, beta = (rows[0] for rows in new.progress.history)
             steps = jnp.where(over, zero, state.steps + 1)
             return CascadeState(x, mu, beta, *state[3:6], new, turn + over, steps, states)

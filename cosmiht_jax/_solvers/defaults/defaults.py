@@ -1,4 +1,4 @@
-"""The two defaults. Each is a list of solvers, in which only SBL has a condition."""
+"""The two defaults. Each is a list of solvers, with a condition on SBL and on a restart."""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -27,6 +27,11 @@ def _swaps_would_miss(problem: NormalisedProblem, search: Search) -> Array:
     return search.misleads_swaps | jnp.bool_(not is_small(problem.prepared.quickest))
 
 
+def _swaps_may_stall(problem: NormalisedProblem, search: Search) -> Array:
+    """Without a second start, the trained matrix of `benchmarks/teaching.py` loses 7 points."""
+    return search.misleads_swaps
+
+
 def _is_untrusted(problem: NormalisedProblem, search: Search) -> Array:
     return ~search.best.trusted
 
@@ -49,6 +54,7 @@ class AdaptiveCoSMIHT(Cascade):
     def stages(self, problem: Problem) -> list[Stage]:
         amp, vamp, sbl, swaps = super().stages(problem)
         sbl = replace(sbl, applies=_swaps_would_miss)
+        swaps = replace(swaps, restarts=_swaps_may_stall)
         return [amp, vamp, sbl, *[swaps] * is_affordable(problem)]
 
 

@@ -28,6 +28,7 @@ class Turn(NamedTuple):
 
     stage: int
     is_warm: bool = False
+    is_restart: bool = False
 
 
 class Search(NamedTuple):
@@ -65,7 +66,8 @@ class Schedule(NamedTuple):
         def is_due(turn: Turn) -> Array:
             if turn.is_warm:
                 return jnp.any(self.x0 != 0)
-            applies = self.stages[turn.stage].applies
+            stage = self.stages[turn.stage]
+            applies = stage.restarts if turn.is_restart else stage.applies
             return jnp.bool_(True) if applies is None else applies(problem, search)
 
         return jnp.stack([is_due(turn) for turn in self.turns])
@@ -76,7 +78,8 @@ class Schedule(NamedTuple):
         """The x0 of a stage in this turn, in the normalised problem's units."""
         stage = self.stages[number]
         if stage.starts_from == "best":
-            return problem.normalise(best.x * problem.y_norm)
+            goes_on = jnp.asarray([not turn.is_restart for turn in self.turns])[turn]
+            return problem.normalise(best.x * problem.y_norm * goes_on)
         if self.x0 is None or Turn(number, True) not in self.turns:
             return None
         is_warm = jnp.asarray([turn.is_warm for turn in self.turns])[turn]
@@ -180,7 +183,7 @@ class Schedule(NamedTuple):
         def examine() -> tuple[Any, Array]:
             own = problem.with_model()
             found = pick(later, [partial(run, number, own) for number in later])
-            return found, own.coherence.misleads_swaps
+            return found, misleads_swaps(own)
 
         numbers = sorted({turn.stage for turn in self.turns})
         later = [n for n in numbers if self.stages[n].needs_model and problem.model is None]
@@ -188,6 +191,14 @@ class Schedule(NamedTuple):
         branches = [partial(lambda n: (run(n, problem), search.misleads_swaps), n) for n in plain]
         found, misleads = pick(plain, branches + [examine] * bool(later), len(plain))
         return unpackers[0](found), misleads
+
+
+def misleads_swaps(problem: NormalisedProblem) -> Array:
+    """Whether single swaps can stall. With many nonzeros, any coherence is enough for that."""
+    (m, n), coherence = problem.A.shape, problem.coherence
+    if not (problem.has_k and 3 * problem.k > m and m < n):
+        return coherence.misleads_swaps
+    return coherence.misleads_swaps | (~coherence.incoherent & (3 * problem.budget > m))
 
 
 def _view(problem: NormalisedProblem, loop: Loop, best: Best) -> Iterate:

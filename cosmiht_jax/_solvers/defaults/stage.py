@@ -64,6 +64,8 @@ class Stage:
     """Whether to eliminate from about 2k of its columns, and not take the k strongest."""
     applies: Callable[..., Array] | None = static(default=None)
     """From the problem and the search so far, whether it is worth its time. `None` is always."""
+    restarts: Callable[..., Array] | None = static(default=None)
+    """Likewise for a second run, from zero. `None` is never."""
 
     def init(self, problem: NormalisedProblem, x0: Array | None) -> Any:
         """x0 is in the normalised problem's units."""

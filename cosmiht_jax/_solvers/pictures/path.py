@@ -19,7 +19,7 @@ from ..._support.checks import Range, as_count
 from ..._support.numerics import abs2, divide, energy, epsilon, sqrt
 from ...operators._base import as_shape
 from ..base import StepsInUsualModes
-from .level import grain_of
+from .grain import grain_of
 from .units import Units
 
 
@@ -83,8 +83,8 @@ class PictureSolver(StepsInUsualModes, Solver):
                 f"{type(self).__name__} has no implicit derivative. Use gradient='unrolled'."
             )
         most = None if loop.has_tolerance else self.most_steps()
-        # A state holds three rows, and their differences along each axis.
-        loop = replace(loop, max_steps=most, workspace=6, keeps_products=False)
+        # A state holds two rows, and their differences along each axis.
+        loop = replace(loop, max_steps=most, workspace=4, keeps_products=False)
         return super().solve_signal(problem, x0, loop)
 
     def as_picture(self, x: Array) -> Array:
@@ -106,11 +106,21 @@ class PictureSolver(StepsInUsualModes, Solver):
 
         return jnp.stack([scale * along(axis) for axis, scale in enumerate(self.closeness)])
 
+    def shrink_variation(self, x: Array, penalty: Array) -> Array:
+        """Denoise by total variation, roughly: a few of Chambolle's steps on the dual."""
+        back, first = adjoint_of(self.differences, x), 0 * self.differences(x)
+        bound = penalty * first.shape[-1] ** 0.5
+
+        def step(dual: Array, _: None) -> tuple[Array, None]:
+            return shortened(dual + 0.4 / len(dual) * self.differences(x - back(dual)), bound), None
+
+        return x - back(lax.scan(step, first, length=8)[0])
+
     def start(self, problem: Problem, x0: Array, units: Units, count: int) -> tuple[Units, Array]:
         """Return `count` rows of least squares with a penalty on differences."""
 
         # No measurement reaches into a wide hole. It is left out of the fit, and filled from it.
-        seen = units.adjoint(problem, units.y[1] * jnp.linspace(1, 2, len(units.held))) != 0
+        seen = units.adjoint(problem, units.y[1] * jnp.linspace(1, 2, len(units.modelled))) != 0
         hole = self._near(~self._near(seen, 2), 2)
         linked = self.differences(jnp.where(hole, jnp.nan, 0)) == 0
 
@@ -119,7 +129,7 @@ class PictureSolver(StepsInUsualModes, Solver):
 
         # The mean is fitted first, so that an offset changes nothing else.
         first = jnp.where(jnp.any(x0 != 0), divide(x0, units.x), mean_of(problem, units))
-        rows = jnp.stack([first, 0 * first, first])[:count]
+        rows = jnp.stack([first, 0 * first])[:count]
         # Pixels that A hardly sees, as at the rim of a blurred frame, are the last to converge.
         rows = units.fit(problem, rows, rough, -jax.vmap(rough)(rows), most=60, rtol=1e-4)
 
@@ -155,18 +165,16 @@ class PictureSolver(StepsInUsualModes, Solver):
     def _measured(self, problem: Problem, units: Units, rows: Array) -> Units:
         picture = self.as_picture(rows[0])
         axes, least = tuple(range(picture.ndim - 1)), epsilon(picture.dtype)
-        spread = jnp.maximum(sqrt(energy(picture - jnp.mean(picture, axes)) / picture.size), least)
+        std = jnp.maximum(sqrt(energy(picture - jnp.mean(picture, axes)) / picture.size), least)
         sample = lax.stop_gradient(picture).reshape(-1, picture.shape[-1])
         sample = sample[:: len(sample) // 4096 | 1]
         centre = jnp.median(sample.real, 0)
         centre = (
             lax.complex(centre, jnp.median(sample.imag, 0)) if jnp.iscomplexobj(sample) else centre
         )
-        bulk = jnp.clip(3 * jnp.quantile(jnp.abs(sample - centre), 0.8), 1e-3 * spread, spread)
+        robust = jnp.clip(3 * jnp.quantile(jnp.abs(sample - centre), 0.8), 1e-3 * std, std)
 
-        r, blind = (units.y[0] - units.forward(problem, rows[i]) for i in (0, -1))
-        errors = jnp.minimum(jnp.abs(lax.stop_gradient(blind)), lax.stop_gradient(bulk))
-        slack = 0.05 * divide(jnp.sum(errors * units.held), jnp.sum(units.held)) + least
+        r = units.y[0] - units.forward(problem, rows[0])
         grain, (m, n) = units.grain, problem.A.shape
         if m == n:  # y may be the picture itself, plus noise
             is_picture = energy(units.forward(problem, units.y[1]) - units.y[1]) < 0.1 * m
@@ -175,9 +183,9 @@ class PictureSolver(StepsInUsualModes, Solver):
                 units.variance(problem),
             )
             grain = grain if known is None else jnp.minimum(grain, 0.6 * known)
-            units = units._replace(held=units.held * ~is_picture)  # which would judge inpainting
-        misfit = jnp.sum(jnp.minimum(abs2(r), 9 * bulk**2)) / problem.rows
-        return units._replace(spread=spread, bulk=bulk, misfit=misfit, slack=slack, grain=grain)
+            units = units._replace(modelled=units.modelled * ~is_picture)
+        misfit = jnp.sum(jnp.minimum(abs2(r), 9 * robust**2)) / problem.rows
+        return units._replace(std=std, robust_std=robust, misfit=misfit, grain=grain)
 
 
 def mean_of(problem: Problem, units: Units) -> Array:
@@ -185,6 +193,12 @@ def mean_of(problem: Problem, units: Units) -> Array:
     flat = units.forward(problem, problem.zeros() + 1)
     ridge = epsilon(flat.dtype) * problem.A.shape[1]
     return jnp.sum(flat.conj() * units.y[0]) / (energy(flat) + ridge)
+
+
+def shortened(differences: Array, bound: Array) -> Array:
+    """Limit the norm at each pixel, which takes in every axis and channel."""
+    size = sqrt(jnp.sum(abs2(differences), axis=(0, -1), keepdims=True))
+    return differences * jnp.where(size > bound, divide(bound, size), 1)
 
 
 def adjoint_of(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:

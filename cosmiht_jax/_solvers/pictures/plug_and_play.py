@@ -46,7 +46,7 @@ class PlugAndPlay(PictureSolver):
         shape: of the picture, with one to three axes and any for channels. x is its `ravel()`.
         denoiser: `denoiser(picture, level)` gets a picture of that shape, and the deviation of the
             noise to remove, both in the caller's units. `None` shrinks the cosine transforms of
-            patches, and then groups of like patches. Gradients reach what it closes over. As a
+            patches, then groups of like ones, and the total variation. Gradients reach what it closes over. As a
             pytree, such as `jax.tree_util.Partial(f, weights)`, new weights compile nothing.
         channel_axis: the axis of colours or other planes, which are denoised together.
         spacing: the distance between samples along each other axis. Our patches do not cross
@@ -88,11 +88,11 @@ class PlugAndPlay(PictureSolver):
 
     def init(self, problem: Problem, x0: Array, key: Array) -> PlugAndPlayState:
         units, rows = self.start(problem, x0, Units.of(problem, key, damps=True), 2)
-        x, groups = problem.structure.project(rows[0]) * units.x, None
+        x, groups = problem.structure.project(rows[0] * units.x), None
         if self.denoiser is None:
             groups = zeros_like_result(lambda: find_groups(self.as_picture(x0), self._joined))
         first = (jnp.int32(0), units, Choice.first(problem, rows[0]), groups)
-        return PlugAndPlayState(x, _TOP * units.spread * units.x, rows, rows, *first)
+        return PlugAndPlayState(x, _TOP * units.std * units.x, rows, rows, *first)
 
     def step(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         new = when(state.steps < _LEVELS, lambda: self._descend(problem, state), state)
@@ -104,18 +104,16 @@ class PlugAndPlay(PictureSolver):
     def _descend(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         units = state.units
         progress = problem.real(state.steps) / (_LEVELS - 1)
-        spread = units.spread_at(progress)
-        level = _TOP * (_BOTTOM / _TOP) ** progress * spread
+        std = units.std_at(progress)
+        level = _TOP * (_BOTTOM / _TOP) ** progress * std
         # The noise that the fit lets through must lie below the first level, or it would stay.
-        noise = jnp.minimum(units.misfit, state.choice.by_score.variance) / spread**2
+        noise = jnp.minimum(units.misfit, state.choice.best.variance) / std**2
         value, change = _fitted(problem, state, 2, 0.25 + 2 * noise / _TOP**2)
 
         def denoise(x: Array) -> Array:
             found = self._denoise(x, level, units.x)
             # Where no patch holds a measurement, ours could only flatten the start.
-            return problem.structure.project(
-                jnp.where(units.far & (self.denoiser is None), x, found)
-            )
+            return units.clip(problem, jnp.where(units.far & (self.denoiser is None), x, found))
 
         # A difference and no derivative, since a denoiser may jump.
         nudge = lax.stop_gradient(0.05 * level)
@@ -143,17 +141,18 @@ class PlugAndPlay(PictureSolver):
         # What A does not see moves only under a level as large as its error.
         low = 1.35 * choice.level
         left = problem.real(self.most_steps() - 1 - state.steps) / (_REFINEMENTS - 1)
-        level = low * jnp.maximum(divide(0.15 * units.bulk, low), 1) ** left
+        level = low * jnp.maximum(divide(0.15 * units.robust_std, low), 1) ** left
         # The weight of a prior that errs by the level, as in half-quadratic splitting. The noise
         # that the fit lets through, √(seen·ratio)/(typical + weight) levels, must not survive.
         ratio, seen = divide(choice.variance, level**2), jnp.minimum(problem.rows / chosen.size, 1)
         weight = jnp.maximum(0.25 * ratio, 1.8 * sqrt(seen * ratio) - units.typical).clip(0.1)
         value = _fitted(problem, state._replace(rows=rows, last=last), 1, weight)[0]
-        value = self.as_flat(shrink_groups(self.as_picture(value), level, groups, self._joined))
-        value = problem.structure.project(jnp.where(units.far, chosen, value))
+        value = shrink_groups(self.as_picture(value), 0.95 * level, groups, self._joined)
+        value = self.shrink_variation(self.as_flat(value), 0.1 * level)
+        value = units.clip(problem, jnp.where(units.far, chosen, value))
         rests = (level <= low) & (energy(value - rows[0]) < (0.05 * level) ** 2 * value.size)
         misfit = energy(units.y[0] - units.forward(problem, value)) / problem.rows
-        rests |= state.choice.is_overfitted(misfit)
+        rests |= state.choice.past & (misfit < 0.7 * choice.misfit)  # it would fit what the score rejected
         return state._replace(
             x=value * units.x,
             level=level * units.x,
@@ -165,7 +164,9 @@ class PlugAndPlay(PictureSolver):
 
     def _denoise(self, x: Array, level: Array, unit: Array) -> Array:
         if self.denoiser is None:
-            return self.as_flat(shrink_cosines(self.as_picture(x), level, self._joined))
+            # Cosines ring at a sharp edge. More total variation would flatten a photograph.
+            found = shrink_cosines(self.as_picture(x), 0.85 * level, self._joined)
+            return self.shrink_variation(self.as_flat(found), 0.25 * level)
         denoiser, given = Function(self.denoiser), ((x * unit).reshape(self.shape), level * unit)
         denoiser.shape_of(*given, name="denoiser")
         found = jnp.asarray(denoiser(*given))

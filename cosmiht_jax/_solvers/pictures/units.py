@@ -11,7 +11,6 @@ from ..._core.problem import Problem
 from ..._linalg.krylov import positive_solve
 from ..._support.numerics import divide, norm, real_dtype
 
-_HELD_OUT = 0.15
 _HEAVIEST = 4
 """Times the median row. Heavier ones would set the units for all, and add little to a picture."""
 
@@ -21,8 +20,8 @@ class Units(NamedTuple):
 
     y: Array
     """The measurements, and the probe."""
-    held: Array
-    """1 for the samples that are held out."""
+    modelled: Array
+    """1 for the rows in which A could be wrong."""
     damping: Array
     """Of each row."""
     gain: Array
@@ -31,14 +30,12 @@ class Units(NamedTuple):
     """The caller's x over ours."""
     typical: Array
     """The mean of the squared singular values, each weighted by itself."""
-    spread: Array
+    std: Array
     """The standard deviation of the start."""
-    bulk: Array
+    robust_std: Array
     """The same, unless a few bright pixels make most of it."""
     misfit: Array
     """The start's mean squared residual. It bounds the noise."""
-    slack: Array
-    """The error on a held-out sample below which a smaller one is no better."""
     grain: Array
     """The misfit that correlated noise should leave."""
     far: Array
@@ -51,7 +48,6 @@ class Units(NamedTuple):
         lengths = lax.stop_gradient(norm(lax.map(problem.forward, draws), axis=0))
         most = _HEAVIEST * jnp.nanmedian(jnp.where(lengths > 0, lengths, jnp.nan))
         damping = jnp.where(damps & (lengths > most), divide(most, lengths), 1)
-        held = (lengths > 0) & (jax.random.uniform(keys[1], (m,), real) < _HELD_OUT)
 
         y, signs = damping * problem.y, jax.random.rademacher(key, (2, m), real)
         probe = lax.complex(*signs) / 2**0.5 if jnp.iscomplexobj(y) else signs[0]
@@ -59,9 +55,9 @@ class Units(NamedTuple):
         pull, size = problem.adjoint(damping * probe), norm(y) / problem.real(problem.rows) ** 0.5
         gain = norm(pull) / rank**0.5
         typical = divide(norm(damping * problem.forward(divide(pull, norm(pull)))), gain) ** 2
-        data = jnp.stack([divide(y, size), probe]), problem.real(held), damping
+        data = jnp.stack([divide(y, size), probe]), problem.real(lengths > 0), damping
         zero = problem.real(0)
-        unset = (zero, zero, zero, zero, zero, jnp.zeros(n, bool))  # until there is a start
+        unset = (zero, zero, zero, zero, jnp.zeros(n, bool))  # until there is a start
         return Units(*data, gain, divide(size, gain), typical, *unset)
 
     def forward(self, problem: Problem, x: Array) -> Array:
@@ -70,13 +66,17 @@ class Units(NamedTuple):
     def adjoint(self, problem: Problem, r: Array) -> Array:
         return divide(problem.adjoint(self.damping * r), self.gain)
 
+    def clip(self, problem: Problem, x: Array) -> Array:
+        """Return the nearest image that the structure allows."""
+        return problem.structure.in_units(self.x).project(x)
+
     def variance(self, problem: Problem) -> Array | None:
         """Of the noise, if the caller knows it."""
         return None if problem.noise is None else divide(problem.noise, self.x * self.gain) ** 2
 
-    def spread_at(self, progress: Array) -> Array:
-        """Return the scale of the levels. It has reached the bulk a third of the way down."""
-        return self.bulk * (self.spread / self.bulk) ** jnp.maximum(1 - 3 * progress, 0)
+    def std_at(self, progress: Array) -> Array:
+        """Return the scale of the levels. It is `robust_std` from a third of the way down."""
+        return self.robust_std * (self.std / self.robust_std) ** jnp.maximum(1 - 3 * progress, 0)
 
     def fit(
         self,
@@ -89,15 +89,14 @@ class Units(NamedTuple):
     ) -> Array:
         """Minimise ‖y − Ax‖² and a quadratic, whose downhill slope at `rows` is `pull`.
 
-        The rows are the picture, and perhaps its change and the picture without the held samples.
+        The rows are the image, and perhaps its change under the probe.
         """
 
-        def one(y: Array, used: Array, x: Array, pull: Array) -> Array:
+        def one(y: Array, x: Array, pull: Array) -> Array:
             def apply(x: Array) -> Array:
-                return self.adjoint(problem, used * self.forward(problem, x)) + prior(x)
+                return self.adjoint(problem, self.forward(problem, x)) + prior(x)
 
-            slope = self.adjoint(problem, used * (y - self.forward(problem, x))) + pull
+            slope = self.adjoint(problem, y - self.forward(problem, x)) + pull
             return x + positive_solve(apply, slope, most=most, rtol=rtol)
 
-        y, used = jnp.stack([*self.y, self.y[0]]), 1 - jnp.stack([*[0 * self.held] * 2, self.held])
-        return jax.vmap(one)(y[: len(rows)], used[: len(rows)], rows, pull)
+        return jax.vmap(one)(self.y[: len(rows)], rows, pull)

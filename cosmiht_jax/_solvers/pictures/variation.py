@@ -9,12 +9,11 @@ from jax.typing import ArrayLike
 
 from ..._core.loop import Step
 from ..._core.problem import Problem
-from ..._core.structure import NonNegative
 from ..._support.checks import TOLERANCE, setting
-from ..._support.numerics import abs2, divide, epsilon, norm, sqrt
+from ..._support.numerics import divide, epsilon, norm
 from ..._support.pytrees import pytree, select, static
 from .level import Choice
-from .path import PictureSolver, adjoint_of, mean_of
+from .path import PictureSolver, adjoint_of, mean_of, shortened
 from .units import Units
 
 _STEPS, _BOTTOM = 400, 1e-4
@@ -74,42 +73,44 @@ class TotalVariation(PictureSolver):
 
     def init(self, problem: Problem, x0: Array, key: Array) -> TotalVariationState:
         units = Units.of(problem, key, damps=self.penalty is None)
-        # The bound of `NonNegative` is on the picture with its offset, which must then stay.
-        offset = mean_of(problem, units) * (not isinstance(problem.structure, NonNegative))
+        # A bound is on the picture with its offset, which must then stay.
+        offset = mean_of(problem, units) * (not problem.structure.is_bounded)
         units = units._replace(y=units.y.at[0].add(-units.forward(problem, offset + 0 * x0)))
         x0 = jnp.where(jnp.any(x0 != 0), x0 - offset * units.x, 0)
-        units, rows = self.start(problem, x0, units, 3 if self.penalty is None else 1)
-        x, never = problem.structure.project(rows[0] + offset) * units.x, problem.real(jnp.inf)
+        units, rows = self.start(problem, x0, units, 2 if self.penalty is None else 1)
+        x, never = problem.structure.project((rows[0] + offset) * units.x), problem.real(jnp.inf)
         split = jax.vmap(lambda x: self._lifted(problem, x))(rows)
         rest = (jnp.int32(0), never, units, Choice.first(problem, rows[0]))
         return TotalVariationState(x, problem.real(0), rows, offset, split, *rest)
 
     def step(self, problem: Problem, state: TotalVariationState) -> TotalVariationState:
         units, steps, finest = state.units, state.steps + 1, min(self.spacing or (1,))
-        top, progress = 1 + 4 * units.misfit / units.spread**2, problem.real(steps) / _STEPS
-        spread, unit = units.spread_at(progress), units.x * units.gain * units.gain * finest
-        penalty, arrived = spread * top * (_BOTTOM / top) ** progress, steps >= _STEPS
+        top, progress = 1 + 4 * units.misfit / units.std**2, problem.real(steps) / _STEPS
+        std, unit = units.std_at(progress), units.x * units.gain * units.gain * finest
+        penalty, arrived = std * top * (_BOTTOM / top) ** progress, steps >= _STEPS
         if self.penalty is not None:
             given = divide(problem.real(self.penalty) / finest, units.x * units.gain)
             arrived |= penalty <= (given := divide(given, units.gain))
             penalty = jnp.where(arrived, given, penalty)
-        rows, split = self._iterate(problem, state, penalty, 0.2 * spread)
-        x = problem.structure.project(rows[0] + state.offset) * units.x
+        rows, split = self._iterate(problem, state, penalty, 0.2 * std)
+        x = problem.structure.project((rows[0] + state.offset) * units.x)
         new = state._replace(x=x, penalty=penalty * unit, rows=rows, split=split, steps=steps)
         if self.penalty is not None:
             gap = jnp.maximum(norm(rows - state.rows), norm(split - state.split) / 10) * units.x
             return new._replace(gap=jnp.where(arrived, lax.stop_gradient(gap), jnp.inf))
         # The first iterates still show the start, and belong to no penalty.
         choice = select(steps < 12, Choice.first(problem, rows[0]), state.choice)
+        # Outliers last down this path for as long as they matter, so none is remembered.
+        choice = choice._replace(outliers=problem.real(0))
         later = choice.after(problem, units, rows, penalty, self.differences(rows[0]))
         choice = select(state.steps < _STEPS, later, choice)
-        x = problem.structure.project(choice.best.x + state.offset) * units.x
+        x = problem.structure.project((choice.best.x + state.offset) * units.x)
         steps = jnp.where(choice.past, _STEPS, jnp.minimum(steps, _STEPS))
         return new._replace(x=x, penalty=choice.best.level * unit, steps=steps, choice=choice)
 
     def _lifted(self, problem: Problem, x: Array) -> Array:
-        """What ADMM splits off: the differences, and a picture that must not be negative."""
-        if not isinstance(problem.structure, NonNegative):
+        """What ADMM splits off: the differences, and an image that has bounds."""
+        if not problem.structure.is_bounded:
             return self.differences(x)
         return jnp.concatenate([self.differences(x), self.as_picture(x)[None]])
 
@@ -123,18 +124,13 @@ class TotalVariation(PictureSolver):
             return self._lifted(problem, x)
 
         def dual(split: Array) -> Array:
-            size, bound = (
-                sqrt(jnp.sum(abs2(split[:axes]), axis=(0, -1), keepdims=True)),
-                penalty / weight,
-            )
-            clipped = split[:axes] * jnp.where(size > bound, divide(bound, size), 1)
-            return jnp.concatenate(
-                [clipped, split[axes:] - problem.structure.project(split[axes:])]
-            )
+            images = jax.vmap(self.as_flat)(split[axes:])
+            beyond = jax.vmap(self.as_picture)(images - state.units.clip(problem, images))
+            return jnp.concatenate([shortened(split[:axes], penalty / weight), beyond])
 
         if self.penalty is None:
             value, change = jax.jvp(dual, (state.split[0],), (state.split[1],))
-            duals = jnp.stack([value, *lax.stop_gradient((change, dual(state.split[2])))])
+            duals = jnp.stack([value, lax.stop_gradient(change)])
         else:
             duals = jax.vmap(dual)(state.split)
         back = adjoint_of(lift, state.x)
