@@ -200,7 +200,9 @@ def line_integrals(rng: Generator, side: int, angles: np.ndarray) -> tuple[np.nd
 
 
 def exact_scans(options: argparse.Namespace) -> None:
-    header("exact line integrals: SNR in dB", "`PlugAndPlay`", "`TotalVariation`", "tuned TV", "FBP")
+    header(
+        "exact line integrals: SNR in dB", "`PlugAndPlay`", "`TotalVariation`", "tuned TV", "FBP"
+    )
     rng = default_rng(options.seed)
     for side, views in ((32, 28), (48, 20)):
         angles, scores = np.arange(views) * 180 / views, []

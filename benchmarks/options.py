@@ -153,7 +153,9 @@ def by_hand(setting: Setting, A: np.ndarray, Y: np.ndarray, W: np.ndarray) -> np
         A, Y = reduced(setting, A, Y, np.atleast_2d(W)[0])
     with jax.enable_x64(True):
         # Of a large operator the solvers know less than of its matrix, so it stays one.
-        return np.reshape(cj.solve(Flat(A) if setting.form == "large" else A, Y, **options).x, shape)
+        return np.reshape(
+            cj.solve(Flat(A) if setting.form == "large" else A, Y, **options).x, shape
+        )
 
 
 def check(rng: Generator, setting: Setting, call: Callable[..., cj.Result]) -> list[str]:

@@ -13,7 +13,7 @@ from timing import hardware, header, in_new_process, peak_gib, row, seconds
 
 from cosmiht_jax._cli.main import main
 
-SHAPE = (2000, 8000)
+SHAPE = (2000, 6000)
 
 
 def command(A: Path) -> tuple[float, float]:
@@ -30,7 +30,7 @@ def with_pandas(path: Path) -> float:
 
 if __name__ == "__main__":
     print(hardware())
-    header("2000×8000", "size", "added time", "pandas' time over that", "added memory, in arrays")
+    header("2000×6000", "size", "added time", "pandas' time over that", "added memory, in arrays")
     A = np.random.default_rng(0).standard_normal(SHAPE)
     frame = pd.DataFrame(A).add_prefix("f")
     with tempfile.TemporaryDirectory() as folder:

@@ -1,19 +1,18 @@
 """What a sweep costs with its compiling: several k for a caller's solver, and a phase diagram.
 
-python benchmarks/sweeps.py [own] [diagram] [apart]
-
-`apart` runs the diagram with a program for each M, which is slow, and is left out by default.
+python benchmarks/sweeps.py [published] [own] [diagram]
 """
 
 import dataclasses
 import sys
 import time
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import hardware, header, in_new_process, row
+from timing import hardware, header, in_new_process, row, seconds
 
 import cosmiht_jax as cj
 
@@ -59,29 +58,36 @@ def timed(solver: cj.Solver, grids: list[dict[str, Any]]) -> np.ndarray:
 def own() -> None:
     header("64×256, 10 trials", "one k", "eight", "ratio", "ratio of processor time")
     for solver in (Thresholding(), Pursuit(), MoreMomentum()):
-        grids = ({"m": 64, "n": 256, "k": k, "trials": 10} for k in (10, range(4, 20, 2)))
+        grids = (
+            {"m": 64, "n": 256, "k": k, "k_max": 18, "trials": 10} for k in (10, range(4, 20, 2))
+        )
         one, eight = (in_new_process(timed, solver, [grid]) for grid in grids)
         ratios = (f"{ratio:.2f}" for ratio in eight[:2] / one[:2])
         row(type(solver).__name__, f"{one[0]:.1f} s", f"{eight[0]:.1f} s", *ratios)
 
 
-def phase_diagram(name: str, deltas: list[Any]) -> None:
-    grids = [{"n": 200, "delta": delta, "rho": RATIOS, "trials": 20} for delta in deltas]
-    wall, processor, share = in_new_process(timed, cj.MIHT(), grids)
-    header("16×16 of MIHT, N=200, 20 trials", "wall time", "processor time", "recovered")
-    row(name, f"{wall:.0f} s", f"{processor:.0f} s", f"{share:.2%}")
+def twice() -> list[float]:
+    def run(beta: float) -> None:
+        solvers = [cj.CoSMIHT(beta=beta), cj.MIHT(beta=beta), cj.IHT(), cj.FLIHT()]
+        cj.experiments.sweep(solvers, m=64, n=256, k=range(4, 24, 4), trials=10, progress=False)
+
+    return [seconds(partial(run, beta)) for beta in (0.8, 0.7)]
+
+
+def published() -> None:
+    header("64×256, five values of k, 10 trials", "first call", "with another β")
+    row("the paper's four solvers", *(f"{time:.1f} s" for time in in_new_process(twice)))
 
 
 def diagram() -> None:
-    phase_diagram("one program", [RATIOS])
-
-
-def apart() -> None:
-    phase_diagram("a program for each M", list(RATIOS))
+    grid = {"n": 200, "delta": RATIOS, "rho": RATIOS, "trials": 20}
+    wall, processor, share = in_new_process(timed, cj.MIHT(), [grid])
+    header("N=200, 20 trials", "wall time", "processor time", "recovered")
+    row("16×16 of MIHT", f"{wall:.0f} s", f"{processor:.0f} s", f"{share:.2%}")
 
 
 if __name__ == "__main__":
     print(hardware())
-    for part in (own, diagram, apart):
-        if part.__name__ in (sys.argv[1:] or ["own", "diagram"]):
+    for part in (published, own, diagram):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

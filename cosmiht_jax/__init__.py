@@ -4,11 +4,13 @@ import importlib as _importlib
 import typing as _typing
 
 from . import likelihoods, operators
+from ._core.bounds import Bounds
 from ._core.problem import Problem
-from ._core.result import History, Posterior, Result, Status
+from ._core.result import History, Posterior, Result, Sources, Status
 from ._core.schedule import Schedule
 from ._core.solver import Solver
 from ._core.structure import Groups, Joint, NonNegative, Real
+from ._driver.off_grid import solve_off_grid
 from ._driver.prepare import prepare
 from ._driver.selection import Selection, select_k
 from ._driver.solve import solve
@@ -47,6 +49,7 @@ __all__ = [
     "VAMP",
     "AdaptiveCoSMIHT",
     "BasisPursuit",
+    "Bounds",
     "Cascade",
     "CoSMIHT",
     "CoSaMP",
@@ -65,6 +68,7 @@ __all__ = [
     "Schedule",
     "Selection",
     "Solver",
+    "Sources",
     "Status",
     "Stepwise",
     "SubspacePursuit",
@@ -78,6 +82,7 @@ __all__ = [
     "prepare",
     "select_k",
     "solve",
+    "solve_off_grid",
     "theory",
 ]
 

@@ -68,6 +68,11 @@ def test_plots_show_the_table():
     assert len(experiments.plot_phase_diagram(pd.DataFrame(table), sigma=0).collections) == 2
     with pytest.raises(ValueError, match="several sigma"):
         experiments.plot_sweep(table, "k", m=20)
+    panels = experiments.plot_sweep(table, "k", by="sigma", m=20)
+    assert [panel.get_title() for panel in panels] == ["M=20, N=40, σ=0", "M=20, N=40, σ=0.001"]
+    many = pd.concat(pd.DataFrame(table).assign(solver=name) for name in "abcd")
+    lines = experiments.plot_sweep(many, "k", m=20, sigma=0).lines
+    assert len({line.get_marker() for line in lines}) == 4
     plt.close("all")
 
 

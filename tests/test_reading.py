@@ -51,7 +51,7 @@ def labelled(table, label):
 
 
 SAME = {
-    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16")},
     "code page": f"Größe;µ;Maß\n{GERMAN}".encode("cp1252"),
     "Japanese": f"一,二,三\n{CLEAN}".encode("shift_jis"),
     "tabs and decimal commas": GERMAN.replace(";", "\t"),
@@ -104,6 +104,12 @@ def test_every_form_of_a_table_reads_alike(text, name):
         ("400,410\n1.5,2\n", {"header": True}, [[1.5, 2]]),
         ("9,1.5\n4,2.5\n", {"row_labels": True}, [[1.5], [2.5]]),
         ("1\u00a0200,5;2", {}, [[1200.5, 2]]),
+        (CLEAN.encode("utf-16-be"), {"encoding": "utf-16-be"}, TABLE),
+        (CLEAN.encode("utf-32"), {"encoding": "utf-32"}, TABLE),
+        ('name,a,b\n"two\nlines",1,2\n"c, d",3,4.5\n', {}, [[1, 2], [3, 4.5]]),
+        ("id,NO,level_1\n17,4.5,1\n3,2.5,0\n9,7.5,1\n", {}, [[4.5, 1], [2.5, 0], [7.5, 1]]),
+        ("NO,a\n4.5,1\n2.25,0\n7.5,3\n", {}, [[4.5, 1], [2.25, 0], [7.5, 3]]),
+        ("No.,a\n2,1.5\n1,2.5\n3,3.5\n", {}, [[1.5], [2.5], [3.5]]),
         ("1.0D+03 2", {}, [[1000, 2]]),
     ],
 )
@@ -136,7 +142,11 @@ def test_particular_forms(text, content, hints, expected):
         ("%%MatrixMarket matrix array real general\n1 1\n1.5D-03\n", "row 3, column 1"),
         ("%%MatrixMarket matrix array integer general\n1 1\n1.5\n", "row 3, column 1"),
         ("", "no rows"),
-        (b"\x80\x04\x95\x01\x02binary", "not text"),
+        (CLEAN.encode("utf-32"), "--encoding"),
+        ("a,NO\n1.5,31\n2.5,7\n0.5,12\n", "row 2, column 2.*--keep NO"),
+        ("index,a\n3,1.5\n3,2.5\n5,0.5\n", "row 2, column 1.*--keep index"),
+        (",a\n3.5,1.5\n1.5,2.5\n5.5,0.5\n", "row 2, column 1.*--row-labels"),
+        (b"\x80\x04\x95\x01\x02binary\0", "not text"),
     ],
 )
 def test_doubts_are_located(text, content, message):
@@ -147,6 +157,13 @@ def test_doubts_are_located(text, content, message):
 def test_an_empty_cell_in_a_single_column_is_located(text):
     with pytest.raises(FileError, match="row 3, column 1: the cell is empty"):
         text("y\n1.5\n\n2.5\n", length=3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("names", ["é,è,à", "a,b,prix €", "µ,°,²"])
+def test_a_short_header_keeps_its_accents(text, names, encoding):
+    found = text(f"{names}\n{CLEAN}".encode(encoding), ":" + names.split(",")[2])
+    np.testing.assert_array_equal(found, TABLE[:, [2]])
 
 
 def test_a_column_is_picked_by_name(text):
@@ -288,6 +305,7 @@ OCTAVE = {
     "permutation matrix\n# size: 3\n# orient: c\n2\n3\n1": np.eye(3)[:, [1, 2, 0]],
     "permutation matrix\n# size: 3\n# orient: r\n2\n3\n1": np.eye(3)[[1, 2, 0]],
     "double_range\n# base, limit, increment\n1 2 0.5": [[1, 1.5, 2]],
+    "double_range\n400 400.2 0.10000000000000001": [400 + 0.1 * np.arange(3)],
     "scalar struct\n# ndims: 2\n 1 1\n# length: 1\n# name: b\n# type: scalar\n2.5": [[2.5]],
 }
 

@@ -79,74 +79,75 @@ def assert_trials_are_solves(solver, table):
 
 
 @contextlib.contextmanager
-def programs(caplog):
-    """Count the compiled programs that are spread over the devices."""
+def compilations():
     found = []
-    with jax.log_compiles():
-        yield found
-    found += [m for m in caplog.messages if m.startswith("Compiling") and "on_device" in m]
 
+    def note(name, *_, fun_name="", **__):
+        found.extend([fun_name] * ("backend_compile" in name and is_open))
 
-def damped(self, problem, support, state):
-    size = jnp.linalg.norm(problem.adjoint(problem.forward(support * 1.0)))
-    return cj.CoSMIHT.tune(self, problem, support, state)[0], state.beta / (1 + size)
-
-
-def by_length(self, problem, support, state):
-    return state.mu, 1 / len(state.b0)
-
-
-def dense(self, problem, state):
-    return state._replace(x=state.x - 0.1 * problem.gradient(state.x))
+    is_open = True
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield found
+    is_open = False
 
 
 SLOW = pytest.mark.slow
-OWN = {
-    "a dense x": (solver_of(lambda p, z: 0.9 * p.threshold(z) + 0.01 * z), 1, ()),
-    "a fit of over k columns": (solver_of(lambda p, z: p.least_squares(p.select(z, 2))), 1, SLOW),
-    "k as a number": (solver_of(lambda p, z: p.threshold(z) * (1 - 0.1 / p.k)), 2, ()),
-    "another tuning": (subclass_of(cj.CoSMIHT, tune=damped), 1, SLOW),
-    "a tuning that reads b0": (subclass_of(cj.CoSMIHT, tune=by_length), 2, SLOW),
-    "a subclass with a dense x": (subclass_of(cj.IHT, step=dense), 2, SLOW),
-    "a cascade": (cj.Cascade(PLAIN), 1, SLOW),
-}
 
 
 @pytest.mark.parametrize(
-    ("solver", "count"), [pytest.param(s, c, marks=m, id=name) for name, (s, c, m) in OWN.items()]
+    ("solver", "k_max", "count"),
+    [
+        (cj.HBHT(), None, 1),
+        (solver_of(lambda p, z: p.threshold(z)), 6, 1),
+        (solver_of(lambda p, z: p.threshold(z) * (1 - 0.1 / p.k)), None, 2),
+        pytest.param(cj.Cascade(PLAIN), None, 2, marks=SLOW),
+    ],
 )
-def test_values_of_k_share_a_program_only_where_the_answers_are_the_same(solver, count, caplog):
-    with programs(caplog) as compiled:
-        table = sweep(solver, k=[2, 5], trials=2, per_trial=True)
-    assert len(compiled) == count
+def test_values_of_k_share_a_program_in_our_solvers_or_under_k_max(solver, k_max, count):
+    with compilations() as compiled:
+        table = sweep(solver, k=[2, 5], trials=2, per_trial=True, k_max=k_max)
+    assert sum("_solve" in name for name in compiled) == count
     assert_trials_are_solves(solver, table[table.k == 2])
 
 
-def by_mean_square(problem, z):
-    return problem.threshold(z) / (1 + jnp.mean(problem.residual(z) ** 2))
-
-
-@pytest.mark.parametrize(
-    ("solver", "count"),
-    [
-        (PLAIN, 1),
-        pytest.param(cj.CoSMIHT(), 1, marks=SLOW),
-        pytest.param(cj.FLIHT(), 2, marks=SLOW),
-        pytest.param(solver_of(by_mean_square), 2, marks=SLOW),
-    ],
-)
-def test_values_of_m_share_a_program_only_where_the_answers_are_the_same(solver, count, caplog):
-    grid = {"m": None, "k": None, "delta": [0.3, 0.7], "rho": [0.01, 0.02, 0.25], "sigma": 0.01}
-    with programs(caplog) as compiled:
-        table = sweep(solver, **grid, trials=2, per_trial=True)
-    assert len(compiled) == count
-    assert table.m[::2].tolist() == [12] * 3 + [28] * 3
-    assert table.k[::2].tolist() == [1, 1, 3, 1, 1, 7]
+def test_each_m_of_a_phase_diagram_is_solved_at_its_own_size():
+    solver = solver_of(lambda p, z: p.threshold(z) / (1 + jnp.mean(p.residual(z) ** 2)))
+    grid = {"m": None, "k": None, "delta": [0.3, 0.7], "rho": [0.01, 0.25], "sigma": 0.01}
+    table = sweep(solver, **grid, trials=2, per_trial=True, k_max=7)
+    assert (table.m[::2].tolist(), table.k[::2].tolist()) == ([12, 12, 28, 28], [1, 3, 1, 7])
     assert_trials_are_solves(solver, table[(table.m == 12) & (table.k == 3)])
 
 
+def test_another_setting_key_or_count_compiles_nothing():
+    def run(beta, sigma, seed, trials):
+        point = POINT | {"sigma": sigma, "key": jax.random.key(seed), "trials": trials}
+        experiments.sweep([cj.MIHT(beta=beta)], **point)
+        experiments.mean_error_curves([cj.MIHT(beta=beta)], **point)
+        instance = experiments.gaussian_problem(point["key"], 20, 40, 3, sigma)
+        experiments.error_curve(instance, 3, cj.MIHT(beta=beta))
+        sweep(PLAIN, key=point["key"], problem=lambda *a: experiments.gaussian_problem(*a))
+
+    run(0.8, 0.0, 0, 2)
+    with compilations() as compiled:
+        run(0.3, 0.01, 1, 23)
+    assert not compiled
+
+
+def test_a_second_sweep_on_a_path_in_use_is_refused(tmp_path, monkeypatch):
+    path, refused = tmp_path / "sweep.csv", []
+
+    def intrude(bar, count):
+        with pytest.raises(ValueError, match="Another sweep is writing") as error:
+            sweep(PLAIN, path=path)
+        refused.append(error)
+
+    monkeypatch.setattr(tqdm.tqdm, "update", intrude)
+    assert_same(sweep(PLAIN, path=path), load(path))
+    assert refused
+
+
 CELL = """
-import dataclasses, functools, typing, jax, jax.numpy as jnp, cosmiht_jax as cj
+import dataclasses, functools, typing, numpy, jax, jax.numpy as jnp, cosmiht_jax as cj
 GAIN, OPTIONS, LOG, x = 0.5, {"decay": 1.0}, [], "unrelated"
 class State(typing.NamedTuple):
     x: jax.Array
@@ -163,7 +164,7 @@ class Own(cj.Solver):
     def step(self, problem, state):  # a comment
         LOG.append(problem.y.dtype.kind in {"f", "c"})
         z = OPTIONS["decay"] * state.x - GAIN * problem.gradient(state.x)
-        return State(problem.threshold(self.scale * bound(shrink(z))))
+        return State(problem.threshold(self.scale * (numpy.arange(40) < 39) * bound(shrink(z))))
 """
 
 
@@ -191,6 +192,7 @@ def stored(tmp_path_factory):
         ("-9.0", "-8.0"),
         ("scale = 1.0", "scale = 0.9"),
         ("State(x0)", "State(x0 + 1)"),
+        ("arange(40) < 39", "arange(40) < 38"),
     ],
 )
 def test_a_stored_table_refuses_an_edited_solver(stored, edit):
@@ -209,13 +211,11 @@ def test_a_stored_table_serves_the_same_code_in_another_process(stored):
     assert float(output_of(python("-c", program)).split()[-1]) == stored[1].seconds[0]
 
 
-def test_another_python_goes_by_the_source(tmp_path):
+@pytest.mark.parametrize("digest", ["0.4.1+0.2.0 0123456789ab", "Python3.11 0123 4567"])
+def test_a_table_from_other_versions_takes_the_solver_on_trust(tmp_path, digest):
     whole = sweep(PLAIN, path=(path := tmp_path / "own.csv"))
-    source = whole.code_digest[0].split()[-1]
-    pd.read_csv(path).assign(code_digest=f"Python3.0 other {source}").to_csv(path, index=False)
-    assert sweep(PLAIN, path=path).recovered[0] == whole.recovered[0]
-    with pytest.raises(ValueError, match="has changed"):
-        sweep(solver_of(lambda problem, z: -z), path=path)
+    pd.read_csv(path).assign(code_digest=digest).to_csv(path, index=False)
+    assert sweep(PLAIN, path=path).seconds[0] == pytest.approx(whole.seconds[0])
 
 
 def test_an_edited_constant_is_not_served_from_the_cache_of_jit():
@@ -275,8 +275,9 @@ def test_an_interrupted_sweep_resumes_to_the_same_result(tmp_path, monkeypatch, 
     assert pd.read_csv(path).problem_note.dropna().tolist() == list(range(len(edited)))
 
 
-def test_a_table_of_version_4_opens_whole_and_resumes(tmp_path):
-    expected = pd.read_csv(path := shutil.copy(DATA / "sweep_v4.csv", tmp_path))
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_table_of_a_recent_version_opens_whole_and_resumes(tmp_path, version):
+    expected = pd.read_csv(path := shutil.copy(DATA / f"sweep_v{version}.csv", tmp_path))
     pd.testing.assert_frame_equal(pd.DataFrame(load(path)), expected.drop(columns="errors_so_far"))
     trials = pd.read_csv(DATA / "sweep_v4_trials.csv").iloc[:, :11]
     pd.testing.assert_frame_equal(pd.DataFrame(load(DATA / "sweep_v4_trials.csv")), trials)
@@ -304,6 +305,7 @@ def test_an_older_table_of_ones_own_solver_resumes_and_keeps_the_users_columns(t
         ({"k": None}, "either k or rho"),
         ({"k": None, "rho": [0.5, 12]}, r"\(0, 1\]"),
         ({"m": None, "delta": np.nan}, r"\(0, 1\]"),
+        ({"k_max": 2}, "exceeds k_max"),
         ({"per_trial": "yes"}, "True or False"),
     ],
 )

@@ -64,6 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="FILE", help="one for each measurement, read as Y is; 0 leaves it out")
     add("--noise", type=float, metavar="SIGMA", help="the deviation of a measurement of weight 1")
     add("--likelihood", choices=_LIKELIHOODS, help="for labels 0 and 1, counts, or wild values")
+    add("--lower", type=float, metavar="L", help="the least value of an entry of x; at most 0")
+    add("--upper", type=float, metavar="U", help="the greatest; at least 0")
+    add("--total", type=float, metavar="SUM", help="the sum of x, without any intercept")
     add("--intercept", action="store_true", help="fit a constant too, as the last entry of x")
     add("--posterior", action="store_true", help="print each nonzero's deviation and probability")
     add = parser.add_argument_group("for tables with named columns").add_argument
@@ -82,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--encoding",
         type=_encoding,
         metavar="NAME",
-        help="such as cp1251 or shift_jis (default: UTF-8, UTF-16 or cp1252, whichever fits)",
+        help="such as cp1251 or shift_jis (default: UTF-8, UTF-16 with a mark, or else cp1252)",
     )
     add("--decimal", choices=("point", "comma"))
     add("--header", choices=("yes", "no"), help="whether a first row of numbers is a header")
@@ -161,6 +164,9 @@ def _run(options: argparse.Namespace) -> int:
 def _solved(options: argparse.Namespace, A: Any, y: np.ndarray, solver: Any, weights: Any) -> Any:
     settings = {"solver": solver, "max_iterations": options.max_iterations, "noise": options.noise}
     settings |= {"weights": weights, "keep": [-1] if options.intercept else None}
+    bounds = {name: vars(options)[name] for name in ("lower", "upper", "total")}
+    if bounds := {name: value for name, value in bounds.items() if value is not None}:
+        settings["structure"] = cj.Bounds(**bounds)
     if options.k != "auto":
         settings["likelihood"] = _LIKELIHOODS.get(options.likelihood)
         return cj.solve(A, y, options.k, posterior=options.posterior, **settings)

@@ -35,7 +35,7 @@ def check_structure(structure: Any) -> Structure:
     if not isinstance(structure, Structure):
         raise TypeError(
             f"Unknown structure {structure!r}. Pass cj.Real(), cj.NonNegative(), "
-            "cj.Groups(labels) or cj.Joint(), with the parentheses."
+            "cj.Bounds(lower, upper), cj.Groups(labels) or cj.Joint(), with the parentheses."
         )
     return structure
 

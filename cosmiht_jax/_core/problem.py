@@ -24,7 +24,9 @@ from ..operators._algebra import RealParts
 from ..operators._base import Operator
 from ..operators._reduced import Reduced
 from ..operators._stored import as_operator, natural_dtype, with_precision
+from .active_set import bounded_least_squares
 from .arguments import check_k, check_structure, check_y, raise_if_not_finite
+from .bounds import Bounds
 from .likelihood import Likelihood
 from .structure import Joint, NonNegative, Real, Structure
 
@@ -163,7 +165,7 @@ class Problem:
             others = dataclasses.replace(self, kept=None).threshold(jnp.where(always, 0, z))
             return jnp.where(always, z, others)
         kept = self.structure.select(z, self.budget, near)
-        return self.with_moving_support(jnp.where(kept, self.structure.project(z), 0), z, kept)
+        return self.with_moving_support(self.structure.restrict(z, kept), z, kept)
 
     def with_moving_support(self, x: Array, z: Array, support: Array) -> Array:
         """Return x, whose `support` was selected from z, with the derivative of that if `smoothed`."""
@@ -176,10 +178,13 @@ class Problem:
     def least_squares(self, support: Array, size: int | None = None) -> Array:
         """The best fit of y by the columns in the mask `support`, of at most `size` (k) units.
 
-        Under `NonNegative`, columns whose coefficient comes out negative are dropped.
+        Under `NonNegative`, columns whose coefficient comes out negative are dropped. Under
+        `Bounds` it is the best fit within them.
         """
         if self.likelihood is not None:
             raise TypeError("least_squares would ignore the likelihood. Use problem.gradient.")
+        if isinstance(self.structure, Bounds):
+            return bounded_least_squares(self, support, size)
         width, (A, y) = self.width(size), lax.stop_gradient((self.A, self.y))
         columns, units = Columns.of(A, support, width).copied_if_few(y.dtype), None
         if columns.block is None:
@@ -197,6 +202,21 @@ class Problem:
     def select(self, z: Array, multiple: int = 1) -> Array:
         """A mask of the columns in the `multiple`·k units where z is largest."""
         return self.structure.select(z, multiple * self.budget)
+
+    def feasible_support(self, x: Array) -> Array:
+        """Under `Bounds`, that of x, or if it cannot hold an answer, the nearest that can."""
+        bounds: Any = self.structure
+        holds = bounds.reaches_total(x != 0, x) & (jnp.sum(x != 0) <= self.budget)
+        return jnp.where(holds, x != 0, self.select(x) if self.has_k else True)
+
+    def within_bounds(self, x: Array) -> Array:
+        """Under `Bounds`, the best fit on x's support, or with no k, the nearest feasible x."""
+        if not isinstance(self.structure, Bounds):
+            return x
+        if not self.has_k:
+            return self.structure.restrict(x, self.feasible_support(x))
+        fit = self.least_squares(self.feasible_support(x))
+        return with_derivative_of(x, fit) if self.smoothed else fit
 
     def width(self, size: int | None = None) -> int:
         """The most columns that `size` (k) units can cover."""

@@ -136,6 +136,27 @@ class Result:
         )
 
 
+@pytree
+class Sources:
+    """The outcome of `solve_off_grid`. In a batch every field has a leading axis.
+
+    Attributes:
+        locations: (k,) or (k, d), in the order of the amplitudes.
+        amplitudes: (k,), or with `Joint` (B, k). The largest come first, and a spare one is 0.
+        count: the sources that are not spare.
+        residual_norm: the length of what they leave of y, with any weights.
+        status: a `Status`, as an integer array.
+        converged: whether the locations settled.
+    """
+
+    locations: Array
+    amplitudes: Array
+    count: Array
+    residual_norm: Array
+    status: Array
+    converged: Array
+
+
 def with_slots(result: T, slots: tuple[Array, Array] | None) -> T:
     """Give `nonzeros` x's indices and values. As no leaves, they cannot outlive a change to x."""
     if slots is not None:

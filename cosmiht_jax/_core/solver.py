@@ -11,6 +11,7 @@ from .._support.checks import as_key
 from .._support.control import constant_unless, when
 from .._support.modes import in_usual_modes
 from ..operators._base import Operator
+from .bounds import Bounds
 from .fixed_point import with_fixed_point_derivative
 from .loop import Loop, Solution, Step, iterate
 from .problem import Problem
@@ -78,12 +79,15 @@ class Solver:
                 x = problem.threshold(x)
             elif x0 is not None and problem.has_k:  # a run that blows up at once ends at a dense x0
                 x = jnp.where(solution.iterations == 0, problem.threshold(x), x)
-            if loop.implicit:
+            if problem.has_k and isinstance(problem.structure, Bounds):
+                pass  # it ends in a fit, which has a derivative of its own
+            elif loop.implicit:
                 x = self.implicit_derivative(problem, x0, *lax.stop_gradient((state, x)))
             elif loop.limit_if == "converged" and self.needs_limit(problem, x0):
                 converged = solution.status == CONVERGED
                 x = _limit_if(converged, x, (self, problem, x0), lax.stop_gradient(state))
-            return self.postprocess(problem, state, solution._replace(x=x), loop)
+            solution = self.postprocess(problem, state, solution._replace(x=x), loop)
+            return solution._replace(x=problem.within_bounds(solution.x))
 
         size = loop.workspace * problem.channels * max(problem.A.shape)
         return run_if(loop.active, run, matrix=problem.A.common, workspace=size)

@@ -48,6 +48,22 @@ class Structure:
         """The nearest allowed values, however many are nonzero."""
         return z
 
+    def restrict(self, z: Array, support: Array) -> Array:
+        """The nearest allowed x on that support."""
+        return jnp.where(support, self.project(z), 0)
+
+    def downhill(self, x: Array, slope: Array) -> Array:
+        """What is left of a slope at x, once `Bounds` have held back their part."""
+        return slope
+
+    def allows(self, k: ArrayLike, like: Array) -> Array | bool:
+        """Whether some x with k nonzeros has this structure."""
+        return True
+
+    def without(self, indices: Array, like: Array) -> "Structure":
+        """The structure of the other columns, once these are projected out."""
+        return self
+
     def in_units(self, unit: Array) -> "Structure":
         """The structure of x/unit."""
         return self

@@ -32,22 +32,27 @@ def choose(
     # All fits that are exact to the solver's accuracy tie, so that the smallest wins.
     floor = max(100 * epsilon(size.dtype), 1e-9)
     relative = jnp.maximum(divide(residuals, size), floor)
+    feasible = jax.vmap(problem.structure.allows, (0, None))(ks.astype(int), problem.zeros())
+    relative, barred = (
+        jnp.where(feasible, relative, 1),
+        problem.real(jnp.where(feasible, 0, jnp.inf)),
+    )
     channels = problem.channels * _real_numbers(problem, path[-1], floor)
 
     if criterion == "ebic":
-        scores = _ebic(problem, relative, columns, channels, level)
+        scores = _ebic(problem, relative, columns, channels, level, barred)
         return scores, jnp.argmin(scores), jnp.bool_(True)
     if criterion == "knee":
-        scores = relative**2 + _KNEE * ks
+        scores = relative**2 + _KNEE * ks + barred
         return scores, jnp.argmin(scores), jnp.bool_(True)
     if criterion == "noise":
         assert level is not None
         freedom = jnp.maximum(m - columns, 1)
         allowed = level * jnp.sqrt(problem.channels * freedom)
-        scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2
+        scores = (relative / jnp.maximum(divide(allowed, size, 1), floor)) ** 2 + barred
         fits = scores <= 1 + 3 * jnp.sqrt(2 / (channels * freedom))
     else:
-        scores = relative**2
+        scores = relative**2 + barred
         fits = scores <= jnp.min(scores) * (1 + 2 * jnp.sqrt(2 / (channels * held_out)))
     return scores, jnp.where(jnp.any(fits), jnp.argmax(fits), problem.k), jnp.any(fits)
 
@@ -61,7 +66,12 @@ def _real_numbers(problem: Problem, x: Array, rounding: float) -> Array:
 
 
 def _ebic(
-    problem: Problem, relative: Array, columns: Array, channels: Array, gamma: Array | None
+    problem: Problem,
+    relative: Array,
+    columns: Array,
+    channels: Array,
+    gamma: Array | None,
+    barred: Array,
 ) -> Array:
     m, n, size = problem.rows, problem.A.shape[1], norm(problem.y)
     units, ks = problem.structure.units(n), jnp.arange(len(relative), dtype=relative.dtype)
@@ -77,7 +87,7 @@ def _ebic(
 
     def scores(gamma: Array | float) -> Array:
         penalty = channels * columns * price + 2 * problem.real(gamma) * choices
-        return channels * m * misfit + steeper * penalty
+        return channels * m * misfit + steeper * penalty + barred
 
     if gamma is not None:
         return scores(gamma)

@@ -138,7 +138,9 @@ def _reduced(problem: Problem, weights: Any, keep: Any, own: bool) -> tuple[Prob
             if own
             else jnp.where(TOLERANCE.holds(weights), weights, 0)
         )
-        A = centre(A, sqrt(shared), kept_indices(problem, keep)[0], problem.y.dtype)
+        indices, like = kept_indices(problem, keep)[0], jnp.zeros(A.shape[1], weights.dtype)
+        A = centre(A, sqrt(shared), indices, problem.y.dtype)
+        problem = replace(problem, structure=problem.structure.without(indices, like))
     one = partial(_one_signal, replace(problem, y=problem.y[:0]), A, keep)
     if problem.is_batch:
         one = jax.vmap(

@@ -71,6 +71,7 @@ def validity(request: Request) -> tuple[Array, Array]:
     sound = problem.A.is_finite(problem.y.dtype) & problem.A.is_sound(problem.key)
     valid = sound & all_finite((problem.y, request.x0))
     valid &= (problem.budget >= 1) & (problem.budget <= problem.k)
+    valid &= problem.structure.allows(problem.budget, problem.zeros())
     valid &= settings_hold(request.solver)
     for tolerance in (request.rtol, request.atol):
         valid &= tolerance is None or TOLERANCE.holds(tolerance)
@@ -81,6 +82,14 @@ def raise_if_invalid(request: Request, status: Array) -> None:
     """Values are checked inside the compiled solve, where it is almost free. This names them."""
     if not is_traced((status, request)) and highest(status) == Status.INVALID_INPUT:
         raise_if_not_finite(y=request.problem.y, x0=request.x0)
+        problem = request.problem
+        if not problem.structure.allows(
+            problem.budget, problem.zeros().reshape(-1, problem.A.shape[1])[0]
+        ):
+            raise ValueError(
+                f"No x with {problem.budget} nonzeros reaches the total within its bounds. Raise k, "
+                "or widen the bounds."
+            )
         raise ValueError(
             "A contains NaN or infinity, or is not linear. Remove or replace those entries."
         )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._core.bounds import Bounds
 from .._core.problem import Problem, column_mask, make_problem, with_least_squares_derivative
 from .._core.result import DIVERGED, INVALID_INPUT, RUNNING, Status
 from .._core.solver import Solver
@@ -49,7 +50,8 @@ class Selection:
             and `DIVERGED` that the next fit blew up.
         residual_norm: ‖y − Ax‖.
         path: (k_max + 1, N); `path[j]` is the fit with at most j nonzeros.
-        scores: the criterion for each fit of the path; lower is better.
+        scores: the criterion for each fit of the path; lower is better. A count too small for
+            the total of `Bounds` has an infinite score, and zeros for its fit.
     """
 
     k: Array
@@ -208,7 +210,7 @@ def _select(rule: _Rule, request: Request, level: Array | None) -> Selection:
         scores, k, found = choose(rule.criterion, rule.held_out, *judged)
 
         x, support = path[k], column_mask(path[k])
-        if order is None:
+        if order is None and not isinstance(problem.structure, Bounds):
             x = with_least_squares_derivative(problem, x, support, 0.0, problem.width())
         else:
             x = problem.least_squares(support)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.bounds import Bounds
 from .._core.problem import Problem, make_problem
 from .._core.result import Result, Status, with_slots
 from .._core.solver import Solver, accepts
@@ -74,12 +75,12 @@ def solve(
             `"implicit"` always takes the limit: least squares on the final support, or for a solver
             of your own, the fixed point of its `step`. `"smoothed"` differentiates the iterations
             with an H_K whose derivative sees entries enter and leave the support.
-        structure: `Real()`, `NonNegative()`, `Groups(labels)` or `Joint()`.
+        structure: `Real()`, `NonNegative()`, `Bounds(lower, upper, total)`, `Groups(labels)` or `Joint()`.
         weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
         noise: the known standard deviation of a measurement of weight 1, or one for each signal.
         keep: the indices or a mask of columns that are always in the model. They are not shrunk,
-            k does not count them, and `NonNegative` does not bind them.
+            k does not count them, and neither `NonNegative` nor `Bounds` binds them.
         posterior: whether to fill `result.posterior`. For the two defaults, `VAMP` and `SBL`.
         likelihood: how y follows from z = Ax, if not by Gaussian noise: one of `cj.likelihoods`,
             or a JAX function `L(y, z)` that gives each measurement's log-likelihood.
@@ -124,6 +125,8 @@ def solve(
             f"{type(request.solver).__name__} has no posterior. Use a default, VAMP or SBL, or "
             "drop posterior=True."
         )
+    if isinstance(structure, Bounds) and (posterior or likelihood is not None):
+        raise ValueError("Bounds go with neither posterior nor likelihood. Use cj.NonNegative().")
     warned = likelihood is not None or warn_if_too_few_rows(request.problem)
     if gradient not in ("unrolled", "implicit", "smoothed"):
         raise ValueError(

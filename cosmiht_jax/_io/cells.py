@@ -3,12 +3,10 @@
 import csv
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
-import charset_normalizer
+import ftfy
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252"]
-"""A free guess among all encodings misreads short French headers."""
 UNCALCULATED = "#UNCALCULATED!"
 _ERROR = (
     r"#[¡¿]?[^\W\d_a-z][^\sa-z,;|]*[!?]|#\w/\w\b|Err:\d{3}"
@@ -42,15 +40,16 @@ class Row(NamedTuple):
         return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
 
 
-def encoding_of(path: Path) -> str:
-    """Return the encoding in which to open this text, or raise `UnicodeError`."""
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """Open a text in this encoding, or else in the one that its first 4 MiB have."""
+    if encoding:
+        return open(path, encoding=encoding)
     with path.open("rb") as file:
-        head = file.read(2**22)  # the whole of a large file would add half to the time of reading
+        head = file.read(2**22)
         while not head[-1:].isascii() and (more := file.read(4)):  # so as to split no character
             head += more
-    if (match := charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS).best()) is None:
-        raise UnicodeError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
-    return "utf_8_sig" if match.bom and match.encoding == "utf_8" else match.encoding
+    # A stray byte after those spoils no number.
+    return open(path, encoding=ftfy.guess_bytes(head)[1], errors="backslashreplace")
 
 
 def normalised(text: str) -> str:

@@ -19,6 +19,8 @@ _CELL_BYTES = 64
 
 def read_excel(source: Source) -> tuple[Grid, str]:
     """Read the sheet that SHEET, COLUMN or SHEET:COLUMN means."""
+    import pandas as pd  # which is slow to import
+
     load = import_extra("openpyxl", "files").load_workbook
     # openpyxl warns of styles and extensions, which are not read.
     with source.stored.open("rb") as file, warnings.catch_warnings(action="ignore"):
@@ -35,7 +37,7 @@ def read_excel(source: Source) -> tuple[Grid, str]:
         title, column = _choose(source, filled)
         rows = _rows(source, _pairs(source, values[title], formulas[title]), bool(pending))
     grid, body = find_layout(source._replace(name=column), rows)
-    grid.add_rows(body)
+    grid.fill(pd.DataFrame(map(grid.cells_of, body), dtype=object), [row.line for row in body])
     return grid, title
 
 

@@ -1,19 +1,16 @@
 """The cells of a table as numbers and words, before anything is decided about their meaning."""
 
-import contextlib
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .cells import COMMENT, UNCALCULATED, Row, is_number, number
 from .names import NOTES, SUMMARY, TOTAL
-from .source import Source
+from .source import FileError, Source
 
 
 class Grid:
-    """A table grows a block of rows at a time. A bad cell is an error only in a column in use."""
+    """A bad cell is an error only in a column in use."""
 
     def __init__(self, source: Source, names: list[str], headed: bool, words: list[int]) -> None:
         self.source, self.names, self.headed, self.width = source, names, headed, len(names)
@@ -28,57 +25,76 @@ class Grid:
         self.summaries: set[int] = set()
         """The labels in these lines may mean a total."""
         self.lines: list[int] = []
-        self._blocks = [np.zeros((0, self.width))]
+        self.values = np.zeros((0, self.width))
+        """NaN stands wherever the file has no number."""
 
-    @cached_property
-    def values(self) -> np.ndarray:
-        """The finished table has NaN wherever the file has no number."""
-        blocks, self._blocks = self._blocks, []
-        return np.concatenate(blocks)
+    def cells_of(self, row: Row) -> list[str]:
+        """Return one cell for each column, without any remark."""
+        width, cells = self.width, row.cells + [""] * bool(NOTES.fullmatch(self.names[-1]))
+        remark = row.width > width and COMMENT.match(cells[width])
+        if remark or row.has_remark:
+            self.notes.append("remarks at the ends of rows")
+        if not (remark or row.width <= width <= len(cells) or self._is_total(cells)):
+            raise self._ragged(row.line, row.width)
+        return (cells + [""] * width)[:width]
 
-    def add_rows(self, rows: list[Row]) -> None:
-        width, kept = self.width, []
-        optional = [""] if NOTES.fullmatch(self.names[-1]) else []
-        for row in rows:
-            remark = row.width > width and COMMENT.match(row.cells[width])
-            if remark or row.has_remark:
-                self.notes.append("remarks at the ends of rows")
-            row = Row(row.line, row.cells[:width] if remark else row.cells + optional)
-            label = next(filter(None, row.cells), "")
-            if TOTAL.fullmatch(label) and self.source.totals is not False:
-                self.notes.append(f"row {row.line}, {label!r} (or pass --totals no)")
-                continue
-            if SUMMARY.fullmatch(label) or SUMMARY.fullmatch(row.cells[row.width - 1]):
-                self.summaries.add(row.line)
-            if not row.width <= width <= len(row.cells):
-                problem = f"this row has {row.width} cells, and others {width}. Make them equal."
-                raise self.source.error_at(row.line, min(row.width, width), problem)
-            kept.append(row)
-        columns = dict(enumerate(zip(*(row.cells[:width] for row in kept), strict=True)))
-        self.add([row.line for row in kept], np.full((len(kept), width), np.nan), columns)
+    def fill(self, frame: Any, lines: list[int]) -> None:
+        """Take the rows of a `DataFrame`. Its cells are numbers, or text, or NaN if empty."""
+        columns = [column.to_numpy() for _, column in frame.items()]
+        texts = {j: _as_text(c) for j, c in enumerate(columns) if c.dtype.kind not in "biuf"}
+        for j in range(self.width, len(columns)):
+            for i in np.flatnonzero(frame[j].notna())[:1]:
+                raise self._ragged(lines[i], j + 1)
+        totals = self._totals(columns, texts, lines)
+        kept: Any = ~np.isin(np.arange(len(lines)), totals) if totals else slice(None)
+        self.lines = np.array(lines)[kept].tolist()
+        self.values = np.full((len(self.lines), self.width), np.nan, order="F")
+        for j, column in enumerate(columns[: self.width]):
+            self._take(j, column[kept], texts[j][kept] if j in texts else None)
 
-    def add(self, lines: Sequence[int], values: np.ndarray, texts: dict[int, Any]) -> None:
-        """Add rows whose numbers are in `values`, but for the columns that are still in `texts`."""
-        self.lines += lines
-        self.source.allow(len(self.lines) * self.width)
-        self.filled |= {j for j, cells in texts.items() if any(cells)}
-        for j, cells in texts.items():
-            if j in self.words:
-                self.words[j] += cells
-                continue
-            column = self._numbers(cells)
-            values = values.astype(np.result_type(values, column), copy=False)
-            values[:, j] = np.where(finite := np.isfinite(column), column, np.nan)
-            if j not in self.faults and not finite[i := int(np.argmin(finite))]:
-                self.faults[j] = (lines[i], j, self._problem(cells[i]))
-        self._blocks.append(values)
+    def _take(self, j: int, column: np.ndarray, texts: np.ndarray | None) -> None:
+        if texts is not None and j in self.words:
+            self.words[j] = texts.tolist()
+        elif len(column):
+            numbers = column if texts is None else self._numbers(column, texts)
+            if numbers.dtype.kind == "c":
+                self.values = self.values.astype(complex, copy=False)
+            self.values[:, j] = numbers
+            if not (finite := np.isfinite(numbers)).all():
+                self.values[~finite, j], i = np.nan, int(np.argmin(finite))
+                cell = (_as_text(column[i : i + 1]) if texts is None else texts[i:])[0]
+                self.faults[j] = (self.lines[i], j, self._problem(cell))
+        if not np.isnan(column).all() if texts is None else any(texts):
+            self.filled.add(j)
 
-    def _numbers(self, cells: Sequence[str]) -> np.ndarray:
-        with contextlib.suppress(ValueError):  # the usual column, at NumPy's speed
-            if self.decimal != "," and "_" not in "".join(cells):
-                return np.array(cells, float)
-        known = {cell: number(cell, self.decimal or ".") for cell in set(cells)}
-        return np.array([np.nan if known[cell] is None else known[cell] for cell in cells])
+    def _totals(self, columns: list[np.ndarray], texts: dict[int, Any], lines: list[int]) -> list:
+        """Return the rows that are labelled as totals, and note those that may be."""
+        named = {i for cells in texts.values() for i, c in enumerate(cells) if _may_sum_up(c)}
+        totals = []
+        for i in sorted(named):
+            cells = [cell for cell in _as_text([column[i] for column in columns]) if cell]
+            if self._is_total(cells):
+                self.notes.append(f"row {lines[i]}, {cells[0]!r} (or pass --totals no)")
+                totals.append(i)
+            elif _may_sum_up(cells[0]) or _may_sum_up(cells[-1]):
+                self.summaries.add(lines[i])
+        return totals
+
+    def _is_total(self, cells: list[str]) -> bool:
+        return (
+            bool(TOTAL.fullmatch(next(filter(None, cells), ""))) and self.source.totals is not False
+        )
+
+    def _ragged(self, line: int, count: int) -> FileError:
+        problem = f"this row has {count} cells, and others {self.width}. Make them equal."
+        return self.source.error_at(line, min(count, self.width), problem)
+
+    def _numbers(self, column: np.ndarray, texts: np.ndarray) -> np.ndarray:
+        """pandas leaves as text what people write with thousands marks, brackets or an i."""
+        spelled = [isinstance(cell, str) for cell in column]
+        known = {cell: number(cell, self.decimal or ".") for cell in set(texts[spelled])}
+        values = (known[t] if s else c for c, t, s in zip(column, texts, spelled, strict=True))
+        return np.array([np.nan if value is None else value + 0.0 for value in values])
 
     def _problem(self, cell: str) -> str:
         if not cell:
@@ -87,3 +103,11 @@ class Grid:
             return "this formula was never calculated. Save the file from a spreadsheet."
         mark = f" with {self.decimal or '.'!r} as decimal mark" * is_number(cell)
         return f"{cell[:40]!r} is not a finite number{mark}. Correct it."
+
+
+def _as_text(cells: Any) -> np.ndarray:
+    return np.array([str(cell).strip() if cell == cell else "" for cell in cells], object)
+
+
+def _may_sum_up(cell: str) -> bool:
+    return not cell[-1:].isdigit() and bool(SUMMARY.fullmatch(cell))

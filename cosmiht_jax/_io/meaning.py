@@ -10,7 +10,7 @@ import numpy as np
 
 from .grid import Grid
 from .layout import SAMPLE
-from .names import AXIS, INDEX, NOTES, SUMMARY, UNNAMED, respelled, split_names
+from .names import AXIS, ID, INDEX, NOTES, SUMMARY, UNNAMED, respelled, split_names
 from .source import FileError, Source, listed
 
 _EVEN = 5
@@ -43,6 +43,8 @@ def interpret(grid: Grid, source: Source, taken: dict[str, str]) -> Contents:
     asked = split_names(source.name, names) or respelled(source.columns, names)
     if unknown := [name for name in asked if names.count(name) != 1]:
         cure = f"Pick one of: {listed(filter(None, names))}." if any(names) else "Give it a header."
+        if not (source.encoding or "".join([*names, *asked]).isascii()):
+            cure += " If those are garbled, pass --encoding."
         raise source.error(f"has no single column named {unknown[0]!r}. {cure}")
     picked = [names.index(name) for name in asked]
 
@@ -120,10 +122,11 @@ def _meaning(grid: Grid, source: Source, columns: range, j: int, leading: bool) 
 
     cells, doubt, is_y = _cells(grid, j), None, rows == source.length
     whole, steps = not (cells % 1).any(), np.diff(cells)
-    if grid.headed and UNNAMED.fullmatch(name) and (leading or whole):
-        return "an index"
-    if indexed and (whole or leading):
-        if whole and (is_distinct(cells) or name.lower() in ("index", "idx")):
+    unnamed, is_dummy = grid.headed and UNNAMED.fullmatch(name), rows > 2 and {*cells} <= {0, 1}
+    if (unnamed or indexed) and (whole or (unnamed and leading)) and not is_dummy:
+        is_key = ID.fullmatch(name) or (leading and (unnamed or name.lower() in ("index", "idx")))
+        is_ordered = whole or (steps > 0).all() or (steps < 0).all()
+        if (whole and _numbers_rows(cells)) or (is_key and is_ordered and is_distinct(cells)):
             return "an index"
         doubt = "an id"
     elif timed and steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
@@ -145,6 +148,13 @@ def _meaning(grid: Grid, source: Source, columns: range, j: int, leading: bool) 
         fits = source.row_labels and source.length in (None, rows)
         return "of labels" if fits and (doubt or is_distinct(cells)) else None
     return doubt and f"could be {doubt} or data"
+
+
+def _numbers_rows(values: np.ndarray) -> bool:
+    """Tell whether whole numbers count the rows: in any order, or anew for each joined table."""
+    gaps, steps = np.diff(np.sort(values)), np.diff(values)
+    restarts = (steps == 1) | ((steps < 0) & (values[1:] == values[0]) & (values[0] in (0, 1)))
+    return bool((gaps == 1).all() or _is_even(values) or (restarts.all() and len(steps) >= _EVEN))
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -4,13 +4,14 @@ import csv
 import re
 from collections.abc import Collection, Iterable
 
-_UNNAMED = r"|unnamed: ?\d+([._].*)?|\.\.\.\d+|level_\d+|__index_level_\d+__"
+_UNNAMED = r"|unnamed: ?\d+([._].*)?|\.\.\.\d+|__index_level_\d+__"
 UNNAMED = re.compile(f"(?i){_UNNAMED}")
 """pandas and R give these names to the column of their own row labels."""
+ID = re.compile(r"(?i:id|.*[ _.-]id|id[ _.-].*)|.*[a-z](ID|Id)")
 INDEX = re.compile(
-    rf"(?i:{_UNNAMED}|#|no\.?|nr\.?|label|sample|row|obs|idx|index|id"
-    r"|.*[ _.-](id|idx|no\.?|nr)|id[ _.-].*)|.*[a-z](ID|Id)"
+    rf"(?i:{_UNNAMED}|level_\d+|#|label|sample|row|obs|index|(.*[ _.-])?(idx|no\.?|nr\.?))|{ID.pattern}"
 )
+"""These may name row numbers. But `NO` is also nitric oxide, and `level_1` a dummy."""
 AXIS = re.compile(
     r"(?i)(t|time|timestamp|date|datetime|epoch|year|month|week|day|hour|seconds?|secs?|ms|zeit"
     r"|elapsed|step|frame|frequency|freq|wavelength|wavenumber)([ _./(\[].*)?|.*[ _.](time|date)"

@@ -63,7 +63,8 @@ def _values(source: Source, text: str) -> Any:
         return matrix if keywords["orient"] == "c" else matrix.T
     if kind[-1].endswith("range"):
         first, last, step = numbers[:3].tolist()
-        source.allow(steps := (last - first) / step * (1 + 1e-15))
+        rounding = 1e-15 * max(abs(first), abs(last)) / abs(step)
+        source.allow(steps := (last - first) / step + min(rounding, 0.5))
         return first + step * np.arange(math.floor(steps) + 1)[None]
     if ndims := int(keywords.get("ndims", 0)):
         return numbers[ndims:].view(dtype).reshape(numbers[:ndims].astype(int), order="F")

@@ -1,57 +1,59 @@
-"""Delimited text. Its first lines show the layout, and pandas parses the plain rows after them."""
+"""Delimited text. Its first lines show the layout, and one call of pandas parses its rows."""
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator
+from statistics import mode
 from typing import Any, TextIO
 
 import numpy as np
 
-from .cells import COMMENT, Row, encoding_of, is_number, normalised, split
+from .cells import COMMENT, Row, is_number, normalised, open_text, split
 from .dialect import find_decimal, find_delimiter
 from .grid import Grid
 from .layout import NoNumbers, find_layout, is_data
-from .names import INDEX, SUMMARY
+from .names import INDEX
 from .source import Source, listed
 
 _HEAD, _HEAD_ROWS = 2**16, 12
 """The layout is learnt from at least this many characters, and this many rows."""
-_BLOCK, _BLOCK_PER_COLUMN = 2**23, 2**13
-"""Smaller blocks cost time, since pandas sets up each column anew. Larger ones cost memory."""
 
 
 def read_text(source: Source) -> tuple[Grid, None]:
     source.allow(source.stored.stat().st_size, 1)
     try:
-        encoding = source.encoding or encoding_of(source.stored)
-        # The encoding is told from the start of the file. A stray byte after that spoils no number.
-        errors = "strict" if source.encoding else "backslashreplace"
-        with (
-            open(source.stored, encoding=encoding, errors=errors) as file,
-            source.parsing(csv.Error),
-        ):
+        with open_text(source.stored, source.encoding) as file, source.parsing(csv.Error):
             return _read(source, file), None
     except UnicodeError as error:
         raise source.error(
-            f"is not text in {source.encoding or 'UTF-8, UTF-16 or Windows-1252'}. Name its "
-            "encoding, as in --encoding cp1251, or use .npy, .mat, .mtx, .h5 or .xlsx."
+            f"is not text in {source.encoding or 'UTF-8, UTF-16 with a mark, or Windows-1252'}. Name "
+            "its encoding, as in --encoding cp1251, or use .npy, .mat, .mtx, .h5 or .xlsx."
         ) from error
 
 
-def _block(file: TextIO, size: int) -> str:
-    text = file.read(size) + file.readline()
-    if '"' in text and text.count('"') % 2:  # a quoted cell may go on in the next line
-        text += file.readline()
-    if "\0" in text:
-        raise UnicodeError
-    return text.lstrip("\ufeff").rstrip("\x1a")  # the marks of byte order, and of the end in DOS
+def _blocks(file: TextIO, skipped: int = 0) -> Iterator[tuple[int, str]]:
+    """Yield runs of whole lines from the start of the file, each after its first line's number."""
+    file.seek(0)
+    for _ in range(skipped):
+        file.readline()
+    first = skipped + 1
+    while text := file.read(_HEAD) + file.readline():
+        if '"' in text and text.count('"') % 2:  # a quoted cell may go on in the next line
+            text += file.readline()
+        if "\0" in text:
+            raise UnicodeError
+        # The marks of byte order, and of the end in DOS.
+        yield first, normalised(text.lstrip("\ufeff").rstrip("\x1a")).removesuffix("\n")
+        first += text.count("\n")
 
 
 def _read(source: Source, file: TextIO) -> Grid:
-    lines, rows = [], 0
-    while rows < _HEAD_ROWS and (text := _block(file, _HEAD)):
-        lines += (more := normalised(text).removesuffix("\n").split("\n"))
+    lines, rows, blocks = [], 0, _blocks(file)
+    while rows < _HEAD_ROWS and (block := next(blocks, None)):
+        lines += (more := block[1].split("\n"))
         rows += sum(not COMMENT.match(line) for line in more)
     try:
         delimiter = find_delimiter(source, lines or [""], marked=False)
@@ -66,66 +68,87 @@ def _read(source: Source, file: TextIO) -> Grid:
         top -= 1
     _name_from_comment(grid, lines[:top], delimiter)
     comments = [i for i, line in enumerate(lines[:top], 1) if COMMENT.match(line)]
-    comments += _add_cell_by_cell(grid, lines[top:], top + 1, delimiter)
-    first = len(lines) + 1
-    while text := _block(file, max(_BLOCK, _BLOCK_PER_COLUMN * grid.width)):
-        end = first + text.count("\n") + (text[-1] != "\n")
-        if not _add_plain(grid, text, range(first, end), delimiter):
-            comments += _add_cell_by_cell(grid, normalised(text).split("\n"), first, delimiter)
-        first = end
+    grid.decimal = _decimal_mark(grid, _blocks(file, top), delimiter)
+    width = max(mode(len(row.cells) for row in body), grid.width)  # with any empty margin
+    rows = _Rows(grid, _blocks(file, top), delimiter, width, comments)
+    grid.fill(_parsed(rows), rows.lines)
     if comments:
         grid.notes.append(f"comments in row{'s' * (len(comments) > 1)} {listed(comments, 5)}")
     return grid
 
 
-def _add_cell_by_cell(grid: Grid, lines: list[str], first: int, delimiter: str) -> list[int]:
-    """Add the rows in these lines, and return the numbers of the lines that are comments."""
-    marked = (i for i, line in enumerate(lines) if COMMENT.match(line))
-    comments = [i for i in marked if not _is_row(grid, lines[i], delimiter)]
-    for i in comments:
-        lines[i] = ""
-    rows = split(lines, delimiter, first, marked=True)
-    grid.decimal = grid.decimal or find_decimal(grid, rows, delimiter)
-    grid.add_rows(rows)
-    return [first + i for i in comments]
+def _decimal_mark(grid: Grid, blocks: Iterator[tuple[int, str]], delimiter: str) -> str | None:
+    """Whole numbers may go on for long before a mark shows."""
+    marks, head = {".", ","} - {delimiter}, next(blocks)
+    for first, text in itertools.chain(
+        [head], (b for b in blocks if any(m in b[1] for m in marks))
+    ):
+        if mark := find_decimal(grid, split(text.split("\n"), delimiter, first), delimiter):
+            return mark
+    return None
 
 
-def _add_plain(grid: Grid, text: str, lines: Sequence[int], delimiter: str) -> bool:
-    """Add these lines by pandas, unless they hold what it cannot judge, such as a total."""
-    import pandas as pd  # which is slow to import, and of no use for a short file
+class _Rows(io.TextIOBase):
+    """The lines that are data, each with as many cells. `lines` gets their numbers as they pass."""
 
-    if grid.decimal is None and any(mark in text for mark in {".", ","} - {delimiter}):
-        return False
-    textual = dict.fromkeys([*grid.words, *grid.faults], str.strip)
-    options: dict[str, Any] = {"header": None, "na_filter": False, "low_memory": False}
-    options |= {"sep": r"\s+" if delimiter == " " else delimiter, "decimal": grid.decimal or "."}
-    options |= {"engine": "c", "skipinitialspace": True, "converters": textual}
+    def __init__(self, grid: Grid, blocks: Any, delimiter: str, width: int, comments: list) -> None:
+        self.grid, self.blocks, self.delimiter, self.width = grid, blocks, delimiter, width
+        self.lines, self.comments = [], comments
+
+    def read(self, size: int | None = -1) -> str:
+        for first, text in self.blocks:
+            lines = text.split("\n")
+            is_plain = not any(mark in text for mark in '#%/"')
+            odd = [i for i, line in enumerate(lines) if not self._is_regular(line, is_plain)]
+            rows = dict(enumerate(lines, first))
+            if odd:
+                rows = self._mended(rows, [first + i for i in odd])
+            self.lines += rows
+            self.grid.source.allow(len(self.lines) * self.grid.width)
+            if rows:
+                return "\n".join([*rows.values(), ""])
+        return ""
+
+    def _is_regular(self, line: str, is_plain: bool) -> bool:
+        count = len(line.split()) if self.delimiter == " " else line.count(self.delimiter) + 1
+        if count != self.width or not line.lstrip(f' \t"{self.delimiter}'):
+            return False
+        return is_plain or not ("#" in line or "%" in line or "//" in line or line.count('"') % 2)
+
+    def _mended(self, lines: dict[int, str], odd: list[int]) -> dict[int, str]:
+        """Leave out comments, remarks and blank rows, and refuse a row of another length."""
+        texts = [""] * (odd[-1] + 1 - odd[0])
+        for number in odd:
+            line = lines.pop(number)
+            if COMMENT.match(line) and not _is_row(self.grid, line, self.delimiter):
+                self.comments.append(number)
+            else:
+                texts[number - odd[0]] = line
+        for row in split(texts, self.delimiter, odd[0], marked=True):
+            cells = (cell.replace('"', '""') for cell in self.grid.cells_of(row))
+            lines[row.line] = self.delimiter.join(f'"{cell}"' for cell in cells)
+        return dict(sorted(lines.items()))
+
+
+def _parsed(rows: _Rows) -> Any:
+    import pandas as pd  # which is slow to import, and of no use for other files
+
+    options: dict[str, Any] = {"header": None, "names": range(rows.width), "index_col": False}
+    options |= {
+        "sep": r"\s+" if rows.delimiter == " " else rows.delimiter,
+        "skipinitialspace": True,
+    }
+    options |= {"keep_default_na": False, "na_values": [""], "decimal": rows.grid.decimal or "."}
+    options |= {"dtype": dict.fromkeys(rows.grid.words, object) or None, "engine": "c"}
     if np.lib.NumpyVersion(pd.__version__) < "3.1.0":  # whose default parser loses digits
         options["float_precision"] = "round_trip"
-    try:
-        frame = pd.read_csv(io.BytesIO(text.encode()), **options)
-    except (ValueError, IndexError):
-        return False
-    if len(frame) < len(lines):
-        lines = [line for line, row in zip(lines, text.split("\n"), strict=False) if row]
-    plain = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "biuf"]
-    if frame.shape != (len(lines), grid.width) or not 0 < len(plain) == grid.width - len(textual):
-        return False
-    texts: Any = {j: frame.pop(j).tolist() for j in textual}
-    if not text.isascii():
-        texts = {j: [normalised(cell).strip() for cell in cells] for j, cells in texts.items()}
-    # pandas pads a short row with empty cells, which would hide that its numbers have shifted.
-    padded = "" in texts.get(grid.width - 1, ())
-    if padded and text.count(delimiter) != len(lines) * (grid.width - 1):
-        return False
-    words = [cell for cells in texts.values() for cell in cells if not cell[-1:].isdigit()]
-    marked = any(mark in text for mark in "#%/") and any(map(COMMENT.match, texts.get(0, ())))
-    values = np.full((len(lines), grid.width), np.nan, order="F")
-    values[:, plain] = numbers = frame.to_numpy(float)
-    if marked or any(map(SUMMARY.fullmatch, words)) or not np.isfinite(numbers).all():
-        return False
-    grid.add(lines, values, texts)
-    return True
+    # A column with text among its numbers is judged afterwards.
+    mixed = warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning)
+    with mixed, rows.grid.source.parsing(pd.errors.ParserError):
+        frame = pd.read_csv(rows, **options)  # pyright: ignore[reportArgumentType, reportCallIssue]
+        if len(frame) != len(rows.lines):
+            raise pd.errors.ParserError("a quote is not closed")
+    return frame
 
 
 def _is_row(grid: Grid, line: str, delimiter: str, at_top: bool = False) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.bounds import Bounds
 from .._core.loop import Loop, Solution
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.solver import Solver, overrides_step
@@ -46,6 +47,11 @@ class SupportSolver(StepsInUsualModes, Solver):
         return solution._replace(stalled=stalled)
 
 
+def refuse_bounds(solver: Solver, problem: Problem) -> None:
+    if isinstance(problem.structure, Bounds):
+        raise ValueError(f"{type(solver).__name__} cannot take Bounds. Use the default solver.")
+
+
 def fit_on_largest(problem: Problem, z: Array) -> Array:
     """Least squares on the support of H_K(z)."""
     support = problem.select(z)
@@ -56,7 +62,7 @@ def _has_stalled(problem: Problem, x: Array, loop: Loop) -> Array:
     """Whether a line search on the support would still gain much."""
     norms, r = problem.A.column_norms(x.dtype), divide(problem.residual(x), norm(problem.y))
     scale = 1.0 if norms is None else divide(1, norms)
-    slope = jnp.where(x != 0, problem.adjoint(r) * scale, 0)
+    slope = jnp.where(x != 0, problem.structure.downhill(x, problem.adjoint(r)) * scale, 0)
     gain = divide(norm(slope), norm(problem.forward(divide(slope, norm(slope)) * scale)))
     relative = divide(loop.tolerance(norm(x)), norm(x))
     return ~(gain <= _SLOWEST * jnp.maximum(relative, epsilon(x.dtype)))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._core.bounds import Bounds
 from .._core.loop import Loop, Solution, Step
 from .._core.problem import Problem, column_mask, with_least_squares_derivative
 from .._core.solver import Solver, overrides_step
@@ -19,7 +20,7 @@ from .._linalg.spectrum import power_iterate
 from .._support.checks import TOLERANCE, setting
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import pytree
-from .base import StepsInUsualModes
+from .base import StepsInUsualModes, refuse_bounds
 
 
 class _Convex(StepsInUsualModes, Solver):
@@ -37,7 +38,8 @@ class _Convex(StepsInUsualModes, Solver):
     ) -> Array:
         if problem.has_k and not overrides_step(self):  # the refit has one
             return x
-        if overrides_step(self) or jnp.iscomplexobj(x):  # whose phases move
+        # A complex entry's phase moves, and an entry at a bound does not.
+        if overrides_step(self) or jnp.iscomplexobj(x) or isinstance(problem.structure, Bounds):
             return super().implicit_derivative(problem, x0, state, x)
         penalty = problem.real(getattr(self, "penalty", 0))
         return with_least_squares_derivative(problem, x, column_mask(x), penalty, None)
@@ -48,7 +50,9 @@ class _Convex(StepsInUsualModes, Solver):
         return solution._replace(x=problem.least_squares(problem.select(solution.x)))
 
 
-def _soft_threshold(problem: Problem, z: Array, level: ArrayLike) -> Array:
+def _soft_threshold(problem: Problem, z: Array, level: ArrayLike, steps: Any = 1.0) -> Array:
+    if isinstance(problem.structure, Bounds):
+        return problem.structure.restrict(z, jnp.ones(z.shape, bool), steps, level)
     z = problem.structure.project(z)
     kept = ~(jnp.abs(z) <= level)
     safe = jnp.where(kept, z, 1)
@@ -112,7 +116,7 @@ class Lasso(_Convex):
         extra = jnp.where(jnp.any((extra > 0.1 * penalty) & (penalty > 0)), extra, 0)
         steps, gradient = state.mu * state.scale**2, problem.gradient(state.z)
         level = penalty + extra * (penalty > 0)
-        x = _soft_threshold(problem, state.z - steps * gradient, steps * level)
+        x = _soft_threshold(problem, state.z - steps * gradient, steps * level, steps)
         uphill = jnp.sum(divide((state.z - x).conj() * (x - state.x), steps)).real > 0
         a = jnp.where(uphill, 1, state.a)
         next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2
@@ -135,7 +139,9 @@ def _rounding(problem: Problem) -> Array:
 
 def _violation(problem: Problem, x: Array, gradient: Array, scale: Array, penalty: Array) -> Array:
     """The threshold sees to the zeros. A nonzero's gradient must balance the penalty."""
-    excess = jnp.abs(gradient + penalty * jnp.sign(x)) - divide(_rounding(problem), scale)
+    excess = jnp.abs(problem.structure.downhill(x, -gradient - penalty * jnp.sign(x))) - divide(
+        _rounding(problem), scale
+    )
     # With no penalty, the yardstick is a small share of what any column could explain.
     yardstick = jnp.where(penalty > 0, penalty, divide(1e-6 * norm(problem.y), scale))
     return jnp.max(jnp.where(x != 0, divide(excess, yardstick), 0))
@@ -161,6 +167,10 @@ class BasisPursuit(_Convex):
 
     It does not converge if no x meets the constraint. Under noise, use `Lasso`.
     """
+
+    def check_problem(self, problem: Problem) -> None:
+        super().check_problem(problem)
+        refuse_bounds(self, problem)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> BasisPursuitState:
         A = problem.A

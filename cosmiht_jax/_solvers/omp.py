@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._core.bounds import Bounds
 from .._core.loop import Loop, Solution, Step, iterate
 from .._core.problem import Problem, column_mask
 from .._core.solver import first_state, overrides_step
@@ -51,7 +52,8 @@ class OMP(SupportSolver):
 
     def init(self, problem: Problem, x0: Array, key: Array) -> OMPState:
         scale = divide(1, exact_column_norms(lax.stop_gradient(problem.A), x0.dtype, key))
-        return OMPState(problem.threshold(x0), scale, jnp.bool_(False))
+        x0 = jnp.where(jnp.any(x0 != 0), problem.threshold(x0), 0)  # a total would fill every slot
+        return OMPState(x0, scale, jnp.bool_(False))
 
     def step(self, problem: Problem, state: OMPState) -> OMPState:
         """A fit from nothing, since the caller may have changed x or y since the last step."""
@@ -64,10 +66,11 @@ class OMP(SupportSolver):
             return room & (norm(problem.residual(x)) > problem.real(self.max_residual))
 
         support = column_mask(state.x)
-        match = lax.stop_gradient(-problem.gradient(state.x) * state.scale)
+        match = structure.downhill(state.x, -problem.gradient(state.x))
+        match = lax.stop_gradient(match * state.scale)
         useful = jnp.abs(match) > 4 * epsilon(match.dtype) * norm(problem.y)
         match = jnp.where(useful & ~support, match, 0)
-        scores = structure.scores(match)
+        scores = jnp.abs(match) if isinstance(structure, Bounds) else structure.scores(match)
         best = structure.broadcast_to_columns(
             (jnp.arange(len(scores)) == jnp.argmax(scores)) & (scores > 0)
         )
@@ -83,7 +86,8 @@ class OMP(SupportSolver):
     def precompute(self, problem: Problem, signals: int) -> Operator:
         problem = replace(problem, A=problem.A.source)
         fits = isinstance(problem.A.common, Dense) or problem.width() <= _WIDEST
-        return Dictionary(problem, signals) if fits and not overrides_step(self) else problem.A
+        is_plain = not (overrides_step(self) or isinstance(problem.structure, Bounds))
+        return Dictionary(problem, signals) if fits and is_plain else problem.A
 
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
         """From nothing, and with no iterate to show, it grows a factor and does not refit."""

@@ -88,8 +88,8 @@ def _draw(key: Array, m: int, n: int, most: int, k: Any, sigma: Any, rows: Any) 
 
 def draws_prefixes(key: Array) -> bool:
     """Whether a short draw starts a longer one, so that a traced k gives the static k's problem."""
-    short, long = (jax.random.bits(key, (size,)) for size in (3, 8))
-    return bool(jnp.all(short == long[:3]))
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    return is_threefry and jax.config.values.get("jax_threefry_partitionable", True)
 
 
 @in_usual_modes
@@ -140,9 +140,10 @@ def error_curve(
     A, x, y = instance
     rule = stopping_rule(y.dtype)
     result = solve(A, y, k, solver=solver, max_iterations=max_iterations, history=_trace, **rule)
-    iterates, mu = (np.asarray(rows)[: int(result.iterations)] for rows in result.history)
-    error = relative_error(iterates, instance.oracle(int(jnp.count_nonzero(x))))
-    return ErrorCurve(np.asarray(error), int(result.lock_in), np.flatnonzero(np.diff(mu)) + 2)
+    # Of all the rows, since each other length would be compiled.
+    errors = relative_error(result.history[0], instance.oracle(int(jnp.count_nonzero(x))))
+    error, mu = (np.asarray(rows)[: int(result.iterations)] for rows in (errors, result.history[1]))
+    return ErrorCurve(error, int(result.lock_in), np.flatnonzero(np.diff(mu)) + 2)
 
 
 def _trace(state: Any) -> tuple[Array, ArrayLike]:

@@ -13,6 +13,7 @@ from .._support.checks import import_extra
 from ._instances import ErrorCurve, ErrorQuartiles
 
 _POINT = ("solver", "m", "n", "k", "sigma", "delta", "rho")
+_SYMBOLS = {"m": "M", "n": "N", "k": "K", "delta": "δ", "rho": "ρ", "sigma": "σ"}
 _LABELS = {
     "m": "measurements M",
     "n": "length N",
@@ -35,9 +36,11 @@ def plot_errors(curves: Mapping[str, ErrorCurve | ErrorQuartiles], ax: Any = Non
     in a band between the quartiles.
     """
     ax = _axes(ax)
-    for name, curve in curves.items():
+    for number, (name, curve) in enumerate(curves.items()):
         iterations = np.arange(1, len(curve[0]) + 1)
-        colour = ax.semilogy(iterations, curve[0], label=name)[0].get_color()
+        colour = ax.semilogy(iterations, curve[0], label=name, **_style(number, False))[
+            0
+        ].get_color()
         if isinstance(curve, ErrorQuartiles):
             ax.fill_between(iterations, *curve[1:], color=colour, alpha=0.2, linewidth=0)
             continue
@@ -57,22 +60,52 @@ def plot_errors(curves: Mapping[str, ErrorCurve | ErrorQuartiles], ax: Any = Non
     return ax
 
 
-def plot_sweep(table: Any, x: str, y: str = "recovery", ax: Any = None, **where: Any) -> Any:
-    """Column `y` against column `x` for each solver. Keywords such as `sigma=0` pick the rows."""
+def plot_sweep(
+    table: Any, x: str, y: str = "recovery", ax: Any = None, *, by: str | None = None, **where: Any
+) -> Any:
+    """Column `y` against column `x` for each solver. Keywords such as `sigma=0` pick the rows.
+
+    `by` names a column, and gives a panel for each of its values. `ax` and the result then have
+    the axes of each.
+    """
+    if by is not None:
+        rows = _rows(table, where, varying=("solver", x, by), needed=(x, y, by))
+        values = np.unique(rows[by]).tolist()
+        axes = _panels(len(values)) if ax is None else np.ravel(ax)
+        if len(axes) != len(values):
+            raise ValueError(f"The table has {len(values)} values of {by}. Pass as many axes.")
+        for panel, value in zip(axes, values, strict=True):
+            plot_sweep(rows, x, y, panel, **{by: value})
+            if by not in _SYMBOLS:
+                panel.set_title(f"{value}: {panel.get_title()}")
+        return axes
     rows = _rows(table, where, varying=("solver", x), needed=(x, y))
     ax = _axes(ax)
-    for name in dict.fromkeys(rows["solver"]):
+    for number, name in enumerate(dict.fromkeys(rows["solver"])):
         own = np.flatnonzero(rows["solver"] == name)
         own = own[np.argsort(rows[x][own])]
-        (line,) = ax.plot(rows[x][own], rows[y][own], ".-", label=name)
+        (line,) = ax.plot(rows[x][own], rows[y][own], label=name, **_style(number))
         if y == "recovery":
             band = (rows["recovery_low"][own], rows["recovery_high"][own])
             ax.fill_between(rows[x][own], *band, color=line.get_color(), alpha=0.15, linewidth=0)
-    ax.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
+    ax.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y), title=_title(rows))
     if y == "median_error":
         ax.set_yscale("log")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", handlelength=3)
     return ax
+
+
+def _style(number: int, marked: bool = True) -> dict[str, Any]:
+    """Open markers and gaps let an earlier solver's line show through a later one's."""
+    dashes = ["-", (0, (4, 3)), (0, (1, 2)), (0, (6, 2, 1, 2)), (0, (2, 4))]
+    marker = "os^DvPX<>*h"[number % 11] if marked else None
+    return {"linestyle": dashes[number % 5], "marker": marker, "fillstyle": "none"}
+
+
+def _title(rows: dict[str, np.ndarray]) -> str:
+    """The sizes and the noise that all the rows share."""
+    shared = (name for name in _SYMBOLS if name in rows and np.ptp(rows[name]) == 0)
+    return ", ".join(f"{_SYMBOLS[name]}={rows[name][0]:g}" for name in shared)
 
 
 def plot_phase_diagram(table: Any, ax: Any = None, **where: Any) -> Any:
@@ -86,12 +119,13 @@ def plot_phase_diagram(table: Any, ax: Any = None, **where: Any) -> Any:
     delta = np.linspace(0.01, 1, 100)
     ax.plot(delta, donoho_tanner(delta), "--", color="tab:red", label="Donoho-Tanner (L1)")
     style = {"color": "k"} if len(names) == 1 else {}
-    for name in names:
+    for number, name in enumerate(names):
         ms = np.unique(rows["m"][own := rows["solver"] == name])
         columns = [own & (rows["m"] == m) & (rows["trials"] > 0) for m in ms]
         counts = rows["k"] / rows["m"], rows["recovery"], rows["trials"]
         half = [_half_recovered(*(values[column] for values in counts)) for column in columns]
-        ax.plot(ms / rows["n"][0], half, ".-", label=f"{name}, 50%", **style)
+        ax.plot(ms / rows["n"][0], half, label=f"{name}, 50%", **style, **_style(number))
+    ax.set_title(f"{names[0]}: " * (len(names) == 1) + _title(rows))
     if len(names) == 1:
         _draw_cells(ax, rows)
     ax.set(xlabel=_LABELS["delta"], ylabel=_LABELS["rho"], xlim=(0, 1), ylim=(0, 1))
@@ -111,7 +145,6 @@ def _draw_cells(ax: Any, rows: dict[str, np.ndarray]) -> None:
         column[np.searchsorted(up, rhos[own]), 0] = rows["recovery"][own]
         ax.pcolormesh(_edges(across)[i : i + 2], _edges(up), column, vmin=0, vmax=1)
     ax.figure.colorbar(ax.collections[-1], ax=ax, label=_LABELS["recovery"])
-    ax.set_title(rows["solver"][0])
 
 
 def _half_recovered(rho: np.ndarray, share: np.ndarray, trials: np.ndarray) -> float:
@@ -149,6 +182,12 @@ def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _panels(count: int) -> np.ndarray:
+    size = {"figsize": (4.2 * count, 3.6), "layout": "constrained"}
+    subplots = import_extra("matplotlib.pyplot", "plot").subplots
+    return subplots(1, count, sharey=True, squeeze=False, **size)[1][0]
 
 
 def _rows(

@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,9 @@ from .._driver.request import make_request
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
 from ._ensemble import Ensemble, fingerprint
-from ._identity import code_digest, describe
+from ._digests import code_digest, describe
 from ._instances import ErrorQuartiles, gaussian_problem
-from ._table import Row, Table, as_table, resume, write
+from ._table import Row, Table, as_table, resume, sole_writer, write
 from ._trials import Trials
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -46,11 +46,12 @@ def sweep(
     progress: bool = True,
     problem: Ensemble | None = None,
     per_trial: bool = False,
+    k_max: int | None = None,
 ) -> Table:
     """Run every solver on the same random problems, at every combination of the sizes.
 
     A trial's problem depends only on the key, the sizes and its number. Trials are shared among
-    all devices, and each device holds one problem at a time. Points with k > m are left out.
+    all devices. Points with k > m are left out.
 
     Args:
         solvers: solvers by name, or a list, which is named by class.
@@ -66,6 +67,8 @@ def sweep(
             `gaussian_problem`. All but the key are Python numbers, and A may be an operator.
         per_trial: whether the table and its file have a row for each trial, with the columns
             `solver`, `m`, `n`, `k`, `sigma`, `trial`, `error`, `iterations` and `status`.
+        k_max: as in `solve`, a bound under which one program serves every k. The library's solvers
+            share one without it, and a solver of your own gets each k as `problem.k`.
 
     Returns:
         Columns by name, with a row for each solver and point; `pandas.DataFrame` takes it.
@@ -74,7 +77,7 @@ def sweep(
         `mean_iterations` counts a trial that did not converge as `max_iterations`, and
         `mean_iterations_converged` leaves it out. Converged means ‖Δx‖ < 1e-10 in float64.
         `median_error` is against x̂, as is `mean_error`, which one diverged trial swamps.
-        `seconds` is the time to draw, solve and score one trial, without compiling.
+        `seconds` is the time to solve one trial, without compiling.
 
     >>> table = cj.experiments.sweep([cj.MIHT()], m=40, n=80, k=2, trials=4, progress=False)
     >>> table["recovery"].tolist()
@@ -82,39 +85,46 @@ def sweep(
     """
     if not isinstance(per_trial, bool):
         raise TypeError(f"per_trial must be True or False, not {per_trial!r}.")
-    named, source = _by_name(solvers), _trials(key, problem, chunk)
+    named, source = _by_name(solvers), _trials(key, problem, chunk, k_max)
     points = _points(m, n, k, delta, rho)
-    rows = _rows(named, source, points, sigma, trials, max_iterations, per_trial)
-    trials = rows[0].planned_trials
-    file = None if path is None else Path(path)
-    if file is not None and file.exists():
-        rows = resume(file, rows)
-    leader = jax.process_index() == 0
+    planned = _rows(named, source, points, sigma, trials, max_iterations, per_trial)
+    file, leader = None if path is None else Path(path), jax.process_index() == 0
 
-    def save() -> float:
-        if file is not None and leader:
-            write(file, rows)
-        return time.monotonic()
+    def stored() -> list[Row]:
+        return resume(file, planned) if file is not None and file.exists() else planned
 
-    finished = all(row.trials == trials for row in rows)
-    saved = 0.0 if finished else save()  # a path that cannot be written fails before the work
-    done, quiet = sum(row.trials for row in rows), not (progress and leader)
-    with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=quiet) as bar:
-        for name, solver in named.items():
-            for group in source.groups(solver, [row for row in rows if row.solver == name]):
-                run = None  # one program at a time, since each holds tens of megabytes
-                for place, row in enumerate(group):
-                    while row.trials < trials:
-                        run = run or source.runner(solver, group)
-                        outcomes = run(place, row.trials)
-                        for outcome in outcomes:  # in order, so that sums round alike for any chunk
-                            row.add(*outcome)
-                        bar.update(len(outcomes))
-                        # A file of trials is too long to write again after each point.
-                        ended = (group[-1] if per_trial else row).trials == trials
-                        if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or ended:
-                            saved = save()
+    rows = stored()
+    if all(row.trials == row.planned_trials for row in rows):
+        return as_table(rows)
+    if file is None or not leader:
+        _run(named, source, rows, lambda: None, progress and leader)
+        return as_table(rows)
+    with sole_writer(file):
+        rows = stored()  # another sweep may have written it in the meantime
+        _run(named, source, rows, functools.partial(write, file, rows), progress)
     return as_table(rows)
+
+
+def _run(
+    named: dict[str, Any], source: Trials, rows: list[Row], save: Callable[[], None], progress: bool
+) -> None:
+    save()  # a path that cannot be written fails before the work
+    trials, done, saved = rows[0].planned_trials, sum(row.trials for row in rows), time.monotonic()
+    # Points that share a program follow one another, in case memory runs short of programs.
+    waiting = [row for row in rows if row.trials < trials]
+    waiting.sort(key=lambda row: (row.n, row.m, list(named).index(row.solver)))
+    with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=not progress) as bar:
+        for row in waiting:
+            run = source.runner(named[row.solver], row, rows)
+            while row.trials < trials:
+                for outcome in (outcomes := run(row.trials)):  # in order, so that sums round alike
+                    row.add(*outcome)
+                bar.update(len(outcomes))
+                # A file of trials is too long to write again after each point.
+                ended = (waiting[-1] if row.per_trial else row).trials == trials
+                if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES or ended:
+                    save()
+                    saved = time.monotonic()
 
 
 @in_usual_modes
@@ -130,13 +140,14 @@ def mean_error_curves(
     max_iterations: int = 1000,
     progress: bool = True,
     problem: Ensemble | None = None,
+    k_max: int | None = None,
 ) -> dict[str, ErrorQuartiles]:
     """Follow the error against x̂ through the trials that `sweep` runs at one point.
 
     Returns:
         For each solver the arrays `median`, `lower` and `upper`, which are the median and the
         quartiles after iterations 1, 2, … until its last trial stops. A trial that has stopped
-        keeps its last error. `plot_errors` draws them.
+        keeps its last error. `plot_errors` draws them. The arguments are those of `sweep`.
 
     >>> curves = cj.experiments.mean_error_curves([cj.MIHT()], m=40, n=80, k=2, progress=False)
     >>> bool(curves["MIHT"].upper[-1] < 1e-3)
@@ -144,14 +155,14 @@ def mean_error_curves(
     """
     if any(np.ndim(value) for value in (m, n, k, sigma)):
         raise ValueError("Curves are for one point. Give one number for each of m, n, k and sigma.")
-    named, source, curves = _by_name(solvers), _trials(key, problem, 10), {}
+    named, source, curves = _by_name(solvers), _trials(key, problem, 10, k_max), {}
     rows = _rows(named, source, _points(m, n, k), sigma, trials, max_iterations)
     quiet = not progress or jax.process_index() > 0
     with tqdm(total=len(rows) * rows[0].planned_trials, unit="solve", disable=quiet) as bar:
         for row in rows:
-            run, errors, last = source.runner(named[row.solver], [row], curves=True), [], 1
+            run, errors, last = source.runner(named[row.solver], row, rows, curves=True), [], 1
             while len(errors) < row.planned_trials:
-                for _, iterations, error, *_ in run(0, len(errors)):
+                for _, iterations, error, *_ in run(len(errors)):
                     # A quantile between two infinite errors would be NaN.
                     errors.append(np.fmin(error, np.finfo(np.float32).max))
                     last = max(last, iterations)
@@ -161,11 +172,12 @@ def mean_error_curves(
     return curves
 
 
-def _trials(key: Any, problem: Any, chunk: int) -> Trials:
+def _trials(key: Any, problem: Any, chunk: int, k_max: Any) -> Trials:
     if not (problem is None or callable(problem)):
         raise TypeError("problem must be a function of key, m, n, k and sigma that gives A, x, y.")
     own = None if problem is gaussian_problem else problem
-    return Trials(as_key(key), own, as_count(chunk, "chunk"))
+    k_max = None if k_max is None else as_count(k_max, "k_max")
+    return Trials(as_key(key), own, as_count(chunk, "chunk"), k_max)
 
 
 def _rows(
@@ -182,12 +194,14 @@ def _rows(
     key, own, sigmas = source.key, source.ensemble, _noise_levels(sigma)
     common = (*counts, jnp.result_type(float).name, str(jax.random.key_data(key).tolist()))
     mark = functools.cache(lambda *point: "" if own is None else fingerprint(own, key, *point))
+    if source.k_max is not None and (k := max(point[2] for point in points)) > source.k_max:
+        raise ValueError(f"k={k} exceeds k_max={source.k_max}. Raise k_max.")
     rows = []
     for solver in named.values():
         for point in points:
             _check(solver, *point[:3])
     settings = {name: describe(AdaptiveCoSMIHT() if s is None else s) for name, s in named.items()}
-    codes = {name: code_digest(solver) for name, solver in named.items()}
+    codes = {name: code_digest(solver, *max(points)[:3]) for name, solver in named.items()}
     for (m, n, k, delta, rho), name, level in itertools.product(points, named, sigmas):
         stamps = settings[name], mark(m, n, k, level), codes[name]
         rows.append(Row(name, m, n, k, level, *common, *stamps, delta, rho, per_trial))

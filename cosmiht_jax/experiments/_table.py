@@ -1,26 +1,26 @@
 """The table of a sweep: its running totals, its columns, and its file."""
 
-import csv
+import contextlib
 import dataclasses
-import io
 import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
+import pandas as pd
 
 from .. import Status
-from .._io.atomic import atomic_write
-from .._io.cells import as_text, encoding_of, from_text, number
-from ._identity import same_code
+from .._io.atomic import atomic_write, check_destination
+from .._io.cells import as_text, from_text, number, open_text
+from ._digests import same_code
 
 Table = dict[str, np.ndarray]
-FORMAT_VERSION = 4
-"""In 2, a name that a spreadsheet would run starts with an apostrophe. 3 has the column `problem`,
-for a caller's own ensemble. 4 adds the median, the seconds, δ and ρ, the digest of a solver's
-code, and files of trials. An older table keeps its version until it gains a trial."""
+FORMAT_VERSION = 5
+"""docs/sweeps.md says what a reader of older tables needs. One keeps its version until it gains a trial."""
 _ROUNDED = 1e-5
 """A spreadsheet keeps six digits or more of a noise level or a ratio."""
 _Z = 1.959963984540054  # for 95% intervals
@@ -157,12 +157,28 @@ def write(path: Path, rows: list[Row]) -> None:
         for row in rows
         for i, line in enumerate(row.lines())
     ]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _names(lines), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(lines)
+    names = _names(lines)
+    table = pd.DataFrame(
+        [[str(line.get(name, "")) for name in names] for line in lines], None, names
+    )
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+        table.to_csv(file, index=False, lineterminator="\n")
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Hold a lock beside the table, which the system frees if the process dies."""
+    check_destination(target := path.resolve())
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        cure = "Wait for it to end, or choose another path."
+        raise ValueError(f"Another sweep is writing {path}. {cure}") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def read(path: Path) -> list[Row]:
@@ -181,21 +197,18 @@ def read(path: Path) -> list[Row]:
             if "trials" not in records[0]:
                 return _rows_of_trials(records, decimal)
             return [_row(record, decimal) for record in records]
-    except (LookupError, StopIteration, TypeError, ValueError, csv.Error) as error:
+    except (LookupError, StopIteration, TypeError, ValueError) as error:
         raise ValueError(refusal) from error
     raise ValueError(f"{path} has format version {version}, which is newer. Upgrade cosmiht-jax.")
 
 
 def _records(path: Path) -> list[dict[str, str]]:
-    with path.open(newline="", encoding=encoding_of(path)) as file:
-        lines = list(file)
-    start = next(i for i, line in enumerate(lines) if "format_version" in line)
-    records = csv.DictReader(lines[start:], delimiter=max(",;\t", key=lines[start].count))
-    limit = csv.field_size_limit(2**31 - 1)  # the errors so far may be many
-    try:
-        return [record for record in records if any(record.values())]
-    finally:
-        csv.field_size_limit(limit)
+    with open_text(path) as file:
+        start, names = next(pair for pair in enumerate(file) if "format_version" in pair[1])
+        file.seek(0)
+        options: Any = {"sep": max(",;\t", key=names.count), "skiprows": start, "header": None}
+        names, *lines = pd.read_csv(file, dtype=str, na_filter=False, **options).to_numpy()
+    return [dict(zip(names, line, strict=True)) for line in lines if any(line)]
 
 
 def _value(kind: Any, cell: str, decimal: str) -> Any:

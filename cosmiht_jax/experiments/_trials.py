@@ -1,20 +1,30 @@
-"""The compiled programs that run trials, and the points of a grid that each one serves."""
+"""The two compiled programs of an experiment: one draws trials, and one solves them.
+
+Each is cached by what fixes its shapes. Settings, keys and counts are its arguments.
+"""
 
 import dataclasses
-import functools
+import math
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from .. import Problem, Solver, Status, solve
+from .. import Solver, Status
+from .._core.problem import make_problem
+from .._driver.request import make_request
+from .._driver.run import Plan, solve_one
 from .._linalg.threshold import largest
-from ._ensemble import Ensemble, drawn, trial_key
+from .._support.mappings import leaving_room
+from .._support.pytrees import Classes
+from ._digests import own_solvers
+from ._ensemble import Ensemble, Point, trial_key
 from ._instances import (
     Instance,
     draws_prefixes,
@@ -24,12 +34,32 @@ from ._instances import (
     relative_error,
     stopping_rule,
 )
-from ._sharing import at_traced_k, takes_traced_k, takes_zero_rows
 from ._table import Row
 
-_ZEROS_PER_COMPILATION = 4e10
-"""The most added entries of A, times the trials and the cap on iterations, that save time. With
-less, small problems wait for the compiler. With more, large ones spend longer on the zeros."""
+_AXIS = "trials"
+_MOST_ENTRIES = 2**23
+"""In the matrices that a device holds at once."""
+_CHEAP_TO_DRAW = 2**17
+"""Up to these entries, drawing rows that go unused takes less time than compiling for each M."""
+
+
+class _Drawing(NamedTuple):
+    shape: tuple[int, int]
+    k_max: int
+    is_exact: bool
+    """Whether k is that bound."""
+    point: Point | None
+
+
+class _Solving(NamedTuple):
+    m: int
+    k_max: int
+    is_exact: bool
+    max_iterations: int
+    curves: bool
+    classes: Classes
+    code: str
+    """Edited code keeps its classes, and must be traced again."""
 
 
 @dataclasses.dataclass
@@ -39,111 +69,122 @@ class Trials:
     key: Array
     ensemble: Ensemble | None
     chunk: int
-
-    def groups(self, solver: Solver | None, rows: list[Row]) -> Iterator[list[Row]]:
-        """Split one solver's rows into those that can share a program."""
-        traceable = self.ensemble is not None or draws_prefixes(self.key)
-        waiting = _split(rows, lambda row: (row.n, row.m))
-        while waiting:
-            group = max(waiting, key=lambda g: g[0].m) if rows[0].delta else waiting[0]
-            waiting.remove(group)
-            first = group[0]
-            draw = functools.partial(self._draw, [first], 0, 0)
-            problem = functools.partial(self._problem, first)
-            if self.ensemble and not isinstance(jax.eval_shape(draw).A, jax.ShapeDtypeStruct):
-                # Two operators need not have one structure.
-                yield from _split(group, lambda row: (row.k, row.sigma))
-            elif not (traceable and takes_traced_k(solver, problem)):
-                yield from _split(group, lambda row: row.k)
-            elif first.delta and not self.ensemble and takes_zero_rows(solver, problem):
-                cost = first.n * first.planned_trials * first.max_iterations
-                near = [g for g in waiting if g[0].n == first.n]
-                near = [
-                    g for g in near if (first.m - g[0].m) * len(g) * cost < _ZEROS_PER_COMPILATION
-                ]
-                waiting = [g for g in waiting if g not in near]
-                yield [row for g in (*near, group) for row in g]
-            else:
-                yield group
+    k_max: int | None
 
     def runner(
-        self, solver: Solver | None, rows: list[Row], curves: bool = False
-    ) -> Callable[[int, int], list[Any]]:
-        """Compile `run(place, first)`, which solves the next trials of `rows[place]`.
+        self, solver: Solver | None, row: Row, grid: list[Row], curves: bool = False
+    ) -> Callable[[int], list[Any]]:
+        """Return `run(first)`, which solves the next trials of the `row`, a point of the `grid`.
 
         Each gives its status, iterations, error, recovery and seconds. With `curves` the error is
         a list, with an entry for each iteration.
         """
-        planned, limit, k_max = rows[0].planned_trials, rows[0].max_iterations, _most(rows, "k")
-        # The name is part of the key of JAX's caches, so edited code is traced again.
-        axis = f"trials {rows[0].code}"
-        mesh, everywhere = Mesh(np.array(jax.devices()), (axis,)), PartitionSpec()
-        chunk = min(self.chunk, -(-planned // mesh.size), 10_000)
+        ks = {other.k for other in grid if (other.m, other.n) == (row.m, row.n)}
+        shares = self.k_max is not None or (len(ks) > 1 and not own_solvers(solver))
+        k_max = min(self.k_max or max(ks), row.m, row.n) if shares else row.k
+        stamps = row.max_iterations, curves, Classes.of(solver), row.code
+        solving, drawing = _Solving(row.m, k_max, not shares, *stamps), self._drawing(row, grid)
+        mesh, kind = Mesh(np.array(jax.devices()), (_AXIS,)), jax.random.key_impl(self.key)
+        bits, settings = jax.device_get((jax.random.key_data(self.key), solver))
+        chunk = min(self.chunk, max(_MOST_ENTRIES // math.prod(drawing.shape), 1), 10_000)
 
-        def trial(place: Array, number: Array) -> tuple[Array, ...]:
-            instance = A, _, y = self._draw(rows, place, number)
-            k, x_hat = _at(rows, "k", place), fit_on_support(instance, k_max)
-            call = (
-                {"solver": solver, "k": k} if isinstance(k, int) else at_traced_k(solver, k, k_max)
-            )
-            history = curves and (lambda state: relative_error(state.x, x_hat))
-            rule = stopping_rule(y.dtype)
-            result = solve(A, y, max_iterations=limit, history=history, **call, **rule)
-            error: Any = result.history if curves else relative_error(result.x, x_hat)
-            return result.status, result.iterations, error, recovered(result.x, x_hat)
-
-        # Trials with a matrix each share no work, and one by one none waits for a slower one.
-        def on_device(place: Array, first: Array) -> tuple[Array, ...]:
-            numbers = first + lax.axis_index(axis) * chunk + jnp.arange(chunk)
-            return lax.map(lambda number: trial(place, number), numbers)
-
-        specs: Any = {"in_specs": everywhere, "out_specs": PartitionSpec(axis)}
-        mapped = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
-        with jax.set_mesh(mesh):
-            program = jax.jit(mapped, out_shardings=NamedSharding(mesh, everywhere))
-            compiled = program.lower(0, 0).compile()
-
-        def run(place: int, first: int) -> list[Any]:
-            start, row = time.perf_counter(), rows[place]
+        def solved(first: int, count: int) -> tuple[Any, float]:
             with jax.set_mesh(mesh):
-                fields = [field.tolist()[: planned - first] for field in compiled(place, first)]
-            seconds = (time.perf_counter() - start) / chunk
+                point = row.m, row.k, row.sigma
+                drawn = _draw(drawing, kind, chunk, count, first, bits, *point)
+                jax.block_until_ready(drawn)
+                start = time.perf_counter()
+                fields = jax.device_get(_solve(solving, count, drawn, settings, row.k))
+            return fields, time.perf_counter() - start
+
+        def run(first: int) -> list[Any]:
+            count = min(row.planned_trials - first, chunk * mesh.size)
+            fields, seconds = solved(first, count)
+            fields = [field[:count].tolist() for field in fields]
             if Status.INVALID_INPUT in fields[0]:
                 raise ValueError(
                     f"problem gives NaN or infinity at m={row.m}, n={row.n}, k={row.k}, "
                     f"sigma={row.sigma}. Make it finite."
                 )
-            return [(*outcome, seconds) for outcome in zip(*fields, strict=True)]
+            return [(*each, seconds / -(-count // mesh.size)) for each in zip(*fields, strict=True)]
 
+        with leaving_room():
+            solved(0, 0)  # so that no trial is timed with the compiler
         return run
 
-    def _problem(self, row: Row) -> Problem:
-        A, _, y = self._draw([row], 0, 0)
-        return Problem.of(A, y, row.k)
-
-    def _draw(self, rows: list[Row], place: Any, number: Any) -> Instance:
-        (m, k, sigma), n = (_at(rows, name, place) for name in ("m", "k", "sigma")), rows[0].n
-        key = trial_key(self.key, m, n, k, number)
-        if self.ensemble is None:
-            return padded_problem(key, (_most(rows, "m"), n), m, k, sigma)
-        draws = [functools.partial(drawn, self.ensemble, key, m, n, r.k, r.sigma) for r in rows]
-        A, x, y = lax.switch(place, draws)
-        # Where x has more than k nonzeros, x̂ is the fit on its k largest.
-        return Instance(A, x * largest(jnp.abs(1.0 * x), k), y)
+    def _drawing(self, row: Row, grid: list[Row]) -> _Drawing:
+        if self.ensemble is not None:
+            point = Point.of(self.ensemble, row.m, row.n, row.k, row.sigma)
+            return _Drawing((row.m, row.n), row.k, True, point)
+        if not draws_prefixes(self.key):
+            return _Drawing((row.m, row.n), row.k, True, None)
+        near = [other for other in grid if other.n == row.n]
+        if not row.delta or max(other.m for other in near) * row.n > _CHEAP_TO_DRAW:
+            near = [other for other in near if other.m == row.m]
+        m, k_max = max(other.m for other in near), self.k_max or max(other.k for other in near)
+        return _Drawing((m, row.n), min(k_max, m, row.n), False, None)
 
 
-def _at(rows: list[Row], name: str, place: Any) -> Any:
-    """Give a setting of `rows[place]`. It is a Python number if all the rows agree on it."""
-    values = [getattr(row, name) for row in rows]
-    return values[0] if len(set(values)) == 1 else jnp.array(values)[place]
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _draw(drawing: _Drawing, kind: Any, chunk: int, count: Array, *settings: Any) -> Any:
+    def one(number: Array, _: None, first: Array, bits: Array, m: Any, k: Any, sigma: Any) -> Any:
+        key = jax.random.wrap_key_data(bits, impl=kind)
+        key = trial_key(key, m, drawing.shape[1], k, first + number)
+        if drawing.point is None:
+            k = drawing.k_max if drawing.is_exact else k
+            instance = padded_problem(key, drawing.shape, m, k, sigma)
+        else:  # where x has more than k nonzeros, x̂ is the fit on its k largest
+            A, x, y = drawing.point.draw(key)
+            instance = Instance(A, x * largest(jnp.abs(1.0 * x), drawing.k_max), y)
+        return instance._replace(x=fit_on_support(instance, drawing.k_max))
+
+    return _over_trials(one, chunk, count, None, settings, gathers=False)
 
 
-def _most(rows: list[Row], name: str) -> int:
-    return max(getattr(row, name) for row in rows)
+@partial(jax.jit, static_argnums=0)
+def _solve(solving: _Solving, count: Array, instances: Instance, *settings: Any) -> Any:
+    def one(_: Array, instance: Instance, solver: Solver | None, k: Array) -> tuple[Array, ...]:
+        A, x_hat, y = instance
+        A, y = (A, y) if len(y) == solving.m else (A[: solving.m], y[: solving.m])
+        k, k_max = (solving.k_max, None) if solving.is_exact else (k, solving.k_max)
+        request = make_request(make_problem(A, y, k, None, k_max), solver, **stopping_rule(y.dtype))
+        history = solving.curves and (lambda state: relative_error(state.x, x_hat))
+        plan = Plan(solving.max_iterations, history, threshold_to_k=not solving.is_exact)
+        result = solve_one(plan, request).result
+        error: Any = result.history if solving.curves else relative_error(result.x, x_hat)
+        return result.status, result.iterations, error, recovered(result.x, x_hat)
+
+    chunk = len(instances.y) // jax.device_count()
+    return _over_trials(one, chunk, count, instances, settings, gathers=True)
 
 
-def _split(rows: list[Row], by: Callable[[Row], Any]) -> list[list[Row]]:
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(by(row), []).append(row)
-    return list(groups.values())
+def _over_trials(
+    one: Callable[..., Any], chunk: int, count: Array, inputs: Any, settings: Any, gathers: bool
+) -> Any:
+    """Deal the first `count` trials to the devices, which take theirs in turn and no others.
+
+    Trials with a matrix each share no work, and one by one none waits for a slower one.
+    """
+    devices = jax.device_count()
+
+    def on_device(inputs: Any, count: Array, settings: Any) -> Any:
+        @jax.jit
+        def trial(i: Array) -> Any:
+            own = jax.tree.map(lambda rows: rows[i], inputs)
+            return one(i * devices + lax.axis_index(_AXIS), own, *settings)
+
+        def advance(i: Array, found: Any) -> Any:
+            return jax.tree.map(lambda rows, new: rows.at[i].set(new), found, trial(i))
+
+        last = jnp.int32((count - lax.axis_index(_AXIS) + devices - 1) // devices)
+        shapes = jax.eval_shape(trial, last)
+        empty = jax.tree.map(lambda s: jnp.zeros((chunk, *s.shape), s.dtype), shapes)
+        found = lax.fori_loop(jnp.int32(0), last, advance, empty)
+        if not gathers:
+            return found
+        return [lax.collapse(lax.all_gather(rows, _AXIS, axis=1), 0, 2) for rows in found]
+
+    apart, everywhere = PartitionSpec(_AXIS), PartitionSpec()
+    specs: Any = {"in_specs": (apart, everywhere, everywhere), "check_vma": False}
+    mapped = jax.shard_map(on_device, out_specs=everywhere if gathers else apart, **specs)
+    return mapped(inputs, count, settings)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._core.loop import Loop, Solution, Step
 from .._core.problem import Problem
 from .._linalg.least_squares import along_rows
-from .._solvers.base import SupportSolver
+from .._solvers.base import SupportSolver, refuse_bounds
 from .._solvers.priors.bernoulli_gaussian import bernoulli_gaussian_denoiser, signal_variance
 from .._support.checks import Range, as_count, check_setting
 from .._support.modes import in_usual_modes
@@ -85,6 +85,7 @@ class LearnedSolver(SupportSolver):
         return f"LearnedSolver({layers[0]} layers, for {self.shape[0]}×{self.shape[1]})"
 
     def check_problem(self, problem: Problem) -> None:
+        refuse_bounds(self, problem)
         shape = (problem.A.inner if isinstance(problem.A, RealParts) else problem.A).shape
         if shape != self.shape:
             raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._core.bounds import Bounds
 from ..._core.loop import Loop, Solution
 from ..._core.problem import Problem
 from ..._core.result import CONVERGED, DIVERGED, RUNNING
@@ -21,6 +22,7 @@ from ..._support.pytrees import pytree, zeros_like_result
 from ..base import StepsInUsualModes
 from ..normalised import NormalisedProblem
 from .best import in_callers_units, noise_std
+from .bounded import solve_within_bounds
 from .search import Schedule, Search, Turn, misleads_swaps
 from .stage import Iterate, Stage, WarmStart
 
@@ -56,13 +58,17 @@ class Staged(StepsInUsualModes, Solver):
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
         if overrides_step(self):
             return super().solve_signal(problem, x0, loop)
+        if isinstance(problem.structure, Bounds):
+            return solve_within_bounds(self, problem, x0, loop)
         search, solution = self._search(problem, x0, loop)
         converged = search.best.verified | (search.goes_on(loop) & search.best.converged)
         return _with_status(solution, converged)
 
     def first_attempt(self, problem: Problem) -> Solver | None:
         is_cascade = not overrides_step(self) and len(self.stages(problem)) > 1
-        return _FirstStage(self) if is_cascade else None
+        return (
+            _FirstStage(self) if is_cascade and not isinstance(problem.structure, Bounds) else None
+        )
 
     def _schedule(self, problem: Problem, x0: Array | None) -> Schedule:
         """A warm start adds answers and takes none away, so a bad one does no harm."""
@@ -95,6 +101,10 @@ class Staged(StepsInUsualModes, Solver):
         return search, search.progress._replace(x=x, noise=noise)
 
     def init(self, problem: Problem, x0: Array, key: Array) -> CascadeState:
+        if isinstance(problem.structure, Bounds):
+            raise ValueError(
+                f"Under Bounds, {type(self).__name__} has no single steps. Use cj.solve."
+            )
         problem = replace(problem, key=as_key(key))
         A = with_entries(self.precompute(problem, 1), x0.dtype, problem.key, hard=True)
         own = NormalisedProblem.of_problem(replace(problem, A=A))

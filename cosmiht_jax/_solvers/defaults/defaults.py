@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.bounds import Bounds
 from ..._core.loop import Loop, Solution
 from ..._core.problem import Problem
 from ..._core.solver import Solver
@@ -85,7 +86,7 @@ class EmpiricalBayes(Cascade):
         return None if problem.has_k else super().first_attempt(problem)
 
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
-        if not problem.has_k:
+        if not problem.has_k or isinstance(problem.structure, Bounds):
             return super().solve_signal(problem, x0, loop)
         units = problem.structure.units(problem.A.shape[1])
         free = replace(problem, k=units, budget=units, has_k=False)

@@ -1,8 +1,8 @@
-"""The choice of a level on an image solver's path: the least of one score.
+"""The choice of a level on an image solver's path. It does not depend on the order of the rows.
 
 Beside the image, a solver carries the change that a random probe in y would make, which gives the
-degrees of freedom (Ramani, Blu and Unser). The probe also shows what white noise would leave. Where
-the residual is unlike that, the model is wrong, and what a lower level adds has a price.
+degrees of freedom (Ramani, Blu and Unser). Cross-validation picks the level from those. It assumes
+an exact model, so where A amplifies errors, the corner of the L-curve can replace its choice.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from ..._support.numerics import abs2, divide, energy, sums
 from ..._support.pytrees import select
 from .units import Units
 
-_COLOURED, _HEAVY_TAILED = 1.3, 0.09
-"""The logarithms by which a residual must differ from the probe's. With less, the detail that a
-photograph leaves there has a price too. With more, a wrong model rings."""
-_PRICE = 3.3
-"""On the logarithms of the total variation and of the residual's degrees of freedom."""
-_FORMED = 0.115
-"""The level, against `Units.robust_std`, from which edges have formed. Above it they are outliers."""
+_EXPONENT = 3.3
+"""The price of variation on the L-curve, and of a degree of freedom among outliers. With less, a
+wrong model rings, and with more its image is too smooth."""
+_HEAVY_TAILED = 0.09
+"""The logarithm of ‖r‖₂/‖r‖₁ over that of white noise. Chance and detail reach a little less."""
+_FORMED = 0.11
+"""The level, against `Units.robust_std`, below which edges have formed, and leave no outliers."""
 
 
 class Point(NamedTuple):
@@ -32,26 +32,44 @@ class Point(NamedTuple):
     level: Array
     variance: Array
     """Of the noise, as that point leaves it."""
-    score: Array
     misfit: Array
+    score: Array
+    variation: Array
+
+    @property
+    def product(self) -> Array:
+        """Its least is the corner of the L-curve (Regińska)."""
+        return jnp.log(self.score) + _EXPONENT * jnp.log(self.variation)
 
 
 class Choice(NamedTuple):
-    """The best point so far."""
+    """The best point so far, and the corner."""
 
     best: Point
+    corner: Point
     past: Array
-    """Whether the score has since risen clearly, or y is so nearly fitted that it is unsure."""
-    complexity: Array
-    """The last image's log total variation, and minus the log of its residual's share of y."""
+    """Whether the path can end."""
+    rings: Array
+    spare: Array
+    """The share of y's degrees of freedom that the last image left."""
     outliers: Array
     """From 0 to 1, how clearly the residual has had heavy tails."""
-    log_price: Array
+    price: Array
 
     @staticmethod
     def first(problem: Problem, x: Array) -> "Choice":
-        point, zero = Point(x, *map(problem.real, (0, 1e6, jnp.inf, 0))), problem.real(0)
-        return Choice(point, jnp.bool_(False), jnp.stack([zero, zero]), zero, zero)
+        point = Point(x, *map(problem.real, (0, 1e6, 0, jnp.inf, 1)))
+        return Choice(
+            point, point, jnp.bool_(False), jnp.bool_(False), *map(problem.real, (1, 0, 1))
+        )
+
+    def rejects(self, misfit: Array, differences: Array) -> tuple[Array, Array]:
+        """Return whether an image that is refined from the best fits noise, and whether it rings."""
+        best, variation = self.best, jnp.sum(jnp.abs(differences))
+        is_dearer = misfit * (variation / best.variation) ** _EXPONENT > best.misfit
+        is_doubted = self.rings | (self.outliers > 0)
+        fits_noise = self.past & ~is_doubted & (misfit < 0.7 * best.misfit)
+        return fits_noise, is_doubted & is_dearer & (misfit < best.misfit)
 
     def after(
         self, problem: Problem, units: Units, rows: Array, level: Array, differences: Array
@@ -64,39 +82,30 @@ class Choice(NamedTuple):
         # Generalised cross-validation, or with a known noise, Stein's estimate of the risk.
         score = misfit / spare**2 if known is None else misfit + 2 * known * (1 - spare)
 
-        # A wrong blur colours the residual, and ringing would lower that, as on the L-curve
-        # (Regińska). Detail finer than a pixel leaves outliers, which each cost a freedom to fit.
-        colour, tails = _departures(*lax.stop_gradient((problem, units, rows[0], residuals)))
+        # Detail finer than a pixel leaves outliers, and the score would gain by fitting each.
         height = lax.stop_gradient(level / units.robust_std)
+        tails = _tails(lax.stop_gradient(residuals) * units.measured, units.measured)
         outliers = jnp.clip(30 * (tails - _HEAVY_TAILED), 0, 1) * (height < _FORMED)
-        outliers = jnp.maximum(outliers, self.outliers)
-        rates = jnp.stack([jnp.maximum(colour - _COLOURED, 0) * (height < 2.6 * _FORMED), outliers])
-        variation = lax.stop_gradient(jnp.sum(jnp.abs(differences))) + 1e-30
-        complexity = jnp.log(jnp.stack([variation, 1 / spare]))
-        is_first = self.best.score == jnp.inf
-        growth = jnp.where(is_first, 0, complexity - self.complexity)
-        log_price = self.log_price + _PRICE * jnp.sum(rates * growth)
-        score *= jnp.exp(log_price)
+        outliers = jnp.maximum(outliers * units.amplifies_errors, self.outliers)
+        price = self.price * (self.spare / spare) ** (_EXPONENT * outliers)
 
         variance = jnp.maximum(misfit / spare, 2 * units.grain) if known is None else known
-        fits_grain = (misfit < units.grain) & ~is_first
-        new = Point(rows[0], level, variance, score, misfit)
-        best = select((score > self.best.score) | fits_grain, self.best, new)  # a NaN is passed on
-        past = ((score > 1.3 * best.score) | (spare < 0.05)) & (level < 0.7 * best.level)
-        return Choice(best, past | fits_grain, complexity, outliers, log_price)
+        variation = jnp.sum(jnp.abs(lax.stop_gradient(differences)))
+        new = Point(rows[0], level, variance, misfit, lax.stop_gradient(score * price), variation)
+        fits_grain = (misfit < units.grain) & (self.best.score < jnp.inf)
+        best = select((new.score > self.best.score) | fits_grain, self.best, new)  # NaN passes on
+        is_worse = (new.product > self.corner.product) & (height < 1.5 * _FORMED)
+        corner = select(is_worse, self.corner, new)
+        # Past the corner, white noise lets the score fall only a little more. Ringing halves it.
+        rings = units.amplifies_errors & (best.score < corner.score / 2)
+        past = ((new.score > 1.3 * best.score) | (spare < 0.05)) & (level < 0.7 * best.level)
+        best = select(rings, corner, best)
+        return Choice(best, corner, past | fits_grain | rings, rings, spare, outliers, price)
 
 
-def _departures(problem: Problem, units: Units, x: Array, residuals: Array) -> tuple[Array, Array]:
-    """Return the logarithms of ‖Aᴴr‖²/‖r‖² and of ‖r‖₂/‖r‖₁, each over the probe's.
-
-    Neither depends on the order of the rows.
-    """
-    r, probe = residuals * units.modelled
-    slopes = jax.vmap(lambda r: units.adjoint(problem, r))(jnp.stack([r, probe]))
-    # A pixel that is held at a bound keeps its slope under any model.
-    slopes *= units.clip(problem, x + slopes[0]) != units.clip(problem, x)
-    *totals, rows = sums(*abs2(slopes), abs2(r), abs2(probe), abs(r), abs(probe), units.modelled)
-    pulls, squares, sizes = jnp.stack(totals).reshape(3, 2)
-    gains, flatness = divide(pulls, squares), divide(sizes, jnp.sqrt(rows * squares))
-    gaussian = jnp.minimum(flatness[1], 0.8)  # the probe's signs are flatter than any noise
-    return jnp.log(divide(gains[0], gains[1], 1)), jnp.log(divide(gaussian, flatness[0], 1))
+def _tails(residuals: Array, measured: Array) -> Array:
+    """Return the logarithm of ‖r‖₂/‖r‖₁, over that of the probe's residual."""
+    *totals, rows = sums(*abs2(residuals), *jnp.abs(residuals), measured)
+    squares, sizes = jnp.stack(totals).reshape(2, 2)
+    flatness, of_probe = divide(sizes, jnp.sqrt(rows * squares), 1)
+    return jnp.log(jnp.minimum(of_probe, 0.8) / flatness)  # signs are flatter than Gaussian noise

@@ -16,6 +16,7 @@ from ..._core.solver import Solver
 from ..._core.structure import Groups, Joint
 from ..._linalg.krylov import positive_solve
 from ..._support.checks import Range, as_count
+from ..._support.control import when
 from ..._support.numerics import abs2, divide, energy, epsilon, sqrt
 from ...operators._base import as_shape
 from ..base import StepsInUsualModes
@@ -65,6 +66,8 @@ class PictureSolver(StepsInUsualModes, Solver):
             )
         if problem.has_k:
             raise ValueError(f"{name} finds the picture itself, which is not sparse. Drop k.")
+        if getattr(problem.structure, "total", None) is not None:
+            raise ValueError(f"{name} takes Bounds with no total. Add the sum as a row of A.")
         if isinstance(problem.structure, Groups | Joint):
             raise ValueError(
                 f"{name} has no meaning for {type(problem.structure).__name__}. Drop the "
@@ -114,13 +117,13 @@ class PictureSolver(StepsInUsualModes, Solver):
         def step(dual: Array, _: None) -> tuple[Array, None]:
             return shortened(dual + 0.4 / len(dual) * self.differences(x - back(dual)), bound), None
 
-        return x - back(lax.scan(step, first, length=8)[0])
+        return when(penalty > 0, lambda: x - back(lax.scan(step, first, length=8)[0]), x)
 
     def start(self, problem: Problem, x0: Array, units: Units, count: int) -> tuple[Units, Array]:
         """Return `count` rows of least squares with a penalty on differences."""
 
         # No measurement reaches into a wide hole. It is left out of the fit, and filled from it.
-        seen = units.adjoint(problem, units.y[1] * jnp.linspace(1, 2, len(units.modelled))) != 0
+        seen = units.adjoint(problem, units.y[1] * jnp.linspace(1, 2, len(units.measured))) != 0
         hole = self._near(~self._near(seen, 2), 2)
         linked = self.differences(jnp.where(hole, jnp.nan, 0)) == 0
 
@@ -183,7 +186,6 @@ class PictureSolver(StepsInUsualModes, Solver):
                 units.variance(problem),
             )
             grain = grain if known is None else jnp.minimum(grain, 0.6 * known)
-            units = units._replace(modelled=units.modelled * ~is_picture)
         misfit = jnp.sum(jnp.minimum(abs2(r), 9 * robust**2)) / problem.rows
         return units._replace(std=std, robust_std=robust, misfit=misfit, grain=grain)
 

@@ -111,7 +111,7 @@ class PlugAndPlay(PictureSolver):
         value, change = _fitted(problem, state, 2, 0.25 + 2 * noise / _TOP**2)
 
         def denoise(x: Array) -> Array:
-            found = self._denoise(x, level, units.x)
+            found = self._denoise(x, level, units)
             # Where no patch holds a measurement, ours could only flatten the start.
             return units.clip(problem, jnp.where(units.far & (self.denoiser is None), x, found))
 
@@ -147,14 +147,19 @@ class PlugAndPlay(PictureSolver):
         ratio, seen = divide(choice.variance, level**2), jnp.minimum(problem.rows / chosen.size, 1)
         weight = jnp.maximum(0.25 * ratio, 1.8 * sqrt(seen * ratio) - units.typical).clip(0.1)
         value = _fitted(problem, state._replace(rows=rows, last=last), 1, weight)[0]
-        value = shrink_groups(self.as_picture(value), 0.95 * level, groups, self._joined)
-        value = self.shrink_variation(self.as_flat(value), 0.1 * level)
+        # Total variation holds the edges that left outliers, and would only blur a photograph.
+        share = 0.2 * state.choice.outliers
+        value = shrink_groups(
+            self.as_picture(value), (1 - 0.3 * share) * level, groups, self._joined
+        )
+        value = self.shrink_variation(self.as_flat(value), share * level)
         value = units.clip(problem, jnp.where(units.far, chosen, value))
         rests = (level <= low) & (energy(value - rows[0]) < (0.05 * level) ** 2 * value.size)
         misfit = energy(units.y[0] - units.forward(problem, value)) / problem.rows
-        rests |= state.choice.past & (misfit < 0.7 * choice.misfit)  # it would fit what the score rejected
+        fits_noise, rings = state.choice.rejects(misfit, self.differences(value))
+        rests |= fits_noise | rings
         return state._replace(
-            x=value * units.x,
+            x=jnp.where(rings, state.x, value * units.x),
             level=level * units.x,
             rows=jnp.broadcast_to(value, rows.shape),
             last=rows,
@@ -162,11 +167,13 @@ class PlugAndPlay(PictureSolver):
             groups=groups,
         )
 
-    def _denoise(self, x: Array, level: Array, unit: Array) -> Array:
+    def _denoise(self, x: Array, level: Array, units: Units) -> Array:
         if self.denoiser is None:
-            # Cosines ring at a sharp edge. More total variation would flatten a photograph.
-            found = shrink_cosines(self.as_picture(x), 0.85 * level, self._joined)
-            return self.shrink_variation(self.as_flat(found), 0.25 * level)
+            # Cosines ring at a sharp edge, and a blur or a scan cannot tell that from the truth.
+            share = 0.25 * units.amplifies_errors
+            found = shrink_cosines(self.as_picture(x), (1 - 0.6 * share) * level, self._joined)
+            return self.shrink_variation(self.as_flat(found), share * level)
+        unit = units.x
         denoiser, given = Function(self.denoiser), ((x * unit).reshape(self.shape), level * unit)
         denoiser.shape_of(*given, name="denoiser")
         found = jnp.asarray(denoiser(*given))

@@ -20,8 +20,8 @@ class Units(NamedTuple):
 
     y: Array
     """The measurements, and the probe."""
-    modelled: Array
-    """1 for the rows in which A could be wrong."""
+    measured: Array
+    """1 for the rows of A that are not zero."""
     damping: Array
     """Of each row."""
     gain: Array
@@ -59,6 +59,11 @@ class Units(NamedTuple):
         zero = problem.real(0)
         unset = (zero, zero, zero, zero, jnp.zeros(n, bool))  # until there is a start
         return Units(*data, gain, divide(size, gain), typical, *unset)
+
+    @property
+    def amplifies_errors(self) -> Array:
+        """As a blur and a scan do. With orthogonal rows, a fit errs no more than the model does."""
+        return self.typical > 2
 
     def forward(self, problem: Problem, x: Array) -> Array:
         return divide(self.damping * problem.forward(x), self.gain)

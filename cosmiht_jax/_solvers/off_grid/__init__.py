@@ -1,0 +1,1 @@
+"""Sources at continuous locations: a greedy search on a grid, and sliding from there."""
