@@ -61,9 +61,10 @@ def fully_constrained(A: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return np.array([nnls(np.r_[A, 1e3 + 0 * A[:1]], np.r_[y, 1e3])[0] for y in Y])
 
 
-def snr(found: np.ndarray, X: np.ndarray) -> float:
-    """The mean over the pixels."""
-    return np.mean(20 * np.log10(np.linalg.norm(X, axis=1) / np.linalg.norm(found - X, axis=1)))
+def snr(found: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Return that of all the pixels together, and the mean of each one's."""
+    errors, sizes = (np.sum(v**2, axis=1) for v in (found - X, X))
+    return 10 * np.log10([sizes.sum() / errors.sum(), np.exp(np.mean(np.log(sizes / errors)))])
 
 
 if __name__ == "__main__":
@@ -83,6 +84,8 @@ if __name__ == "__main__":
     print(hardware())
     header("means of 20 draws", "ours", "peer")
     row("market: daily tracking error", *(f"{error:.3%}" for error in np.mean(errors, axis=0)))
-    with_k, without, peer = (f"{score:.1f} dB" for score in np.mean(scores, axis=0))
+    with_k, without, peer = (
+        f"{whole:.1f} dB ({each:.1f})" for whole, each in np.mean(scores, axis=0)
+    )
     row("mixtures, k=3", with_k, peer)
     row("mixtures, no k", without, peer)

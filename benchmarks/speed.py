@@ -59,6 +59,7 @@ if __name__ == "__main__":
     extra = {"exact": ["SPAMS, ours prepared"], "hard": ["SPAMS, error bound"]}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("variants", nargs="*", help=", ".join(extra))
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     if unknown := set(options.variants) - set(extra):
@@ -67,6 +68,6 @@ if __name__ == "__main__":
     for variant in options.variants or extra:
         header("M×N, K, signals", "dtype", "ours", "SPAMS", "scikit-learn", *extra[variant])
         for size in HARD_SIZES if variant == "hard" else SIZES:
-            for dtype in (np.float32, np.float64):
+            for dtype in (np.dtype(name).type for name in options.dtypes):
                 with jax.enable_x64(dtype is np.float64):
                     compare(*size, dtype, variant, options.seed)

@@ -94,17 +94,33 @@ def folds() -> None:
     row("100×1000", f"{times['ours']:.2f} s", ratio, " / ".join(f"{s:.3f}" for s in scores))
 
 
+def bare_fista(A: jax.Array, Y: jax.Array) -> jax.Array:
+    """With its step from ten power iterations, which are not differentiated."""
+    B = jax.lax.stop_gradient(A)
+    top = jax.lax.fori_loop(0, 10, lambda _, v: (w := B @ v @ B) / jnp.linalg.norm(w), B[0])
+    mu = 0.95 / jnp.sum((B @ top) ** 2)
+
+    def step(pair: Any, i: jax.Array) -> Any:
+        z = pair[1] + mu * (Y - pair[1] @ A.T) @ A
+        x = jnp.sign(z) * jnp.maximum(abs(z) - 0.05 * mu, 0)
+        return (x, x + i / (i + 3) * (x - pair[0])), None
+
+    return jax.lax.scan(step, (jnp.zeros((len(Y), A.shape[1])),) * 2, jnp.arange(25.0))[0][0]
+
+
 def reverse() -> None:
-    def library(A: jax.Array, Y: jax.Array) -> jax.Array:
-        return cj.solve(A, Y, K, solver=cj.MIHT(), max_iterations=25, rtol=0).x
+    def library(A: jax.Array, Y: jax.Array, k: int | None, solver: cj.Solver) -> jax.Array:
+        return cj.solve(A, Y, k, solver=solver, max_iterations=25, rtol=0).x
 
     def gradient(solve: Callable[..., jax.Array]) -> Callable[[], jax.Array]:
         compiled = jax.jit(jax.grad(lambda A, Y: jnp.sum(solve(A, Y) ** 2)))
         return partial(compiled, *jax.device_put(drawn("batch")[:2]))
 
-    ours, bare = medians({"ours": gradient(library), "bare": gradient(bare_miht)}, 7).values()
-    header("reverse mode", "ours", "the time of ten lines by hand over ours")
-    row("25 steps of MIHT, 64 signals", f"{1e3 * ours:.0f} ms", f"{bare / ours:.2f}")
+    header("reverse mode, 25 steps, 64 signals", "ours", "the time of ten lines by hand over ours")
+    for k, solver, by_hand in ((K, cj.MIHT(), bare_miht), (None, cj.Lasso(0.05), bare_fista)):
+        calls = {"ours": gradient(partial(library, k=k, solver=solver)), "bare": gradient(by_hand)}
+        ours, bare = medians(calls, 7).values()
+        row(type(solver).__name__, f"{1e3 * ours:.0f} ms", f"{bare / ours:.2f}")
 
 
 if __name__ == "__main__":

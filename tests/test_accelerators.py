@@ -131,3 +131,13 @@ def test_a_tpu_gets_no_bitcast_of_a_double(solver, x64):
     )
     text = re.sub(r"func private @_normal_real.*?return", "", text, flags=re.DOTALL)  # JAX's own
     assert "f64" in text and not re.search(r"bitcast_convert.*f64>\) -> tensor<[\dx]*i64", text)
+
+
+@pytest.mark.parametrize("solver", [cj.OMP(), pytest.param(None, marks=pytest.mark.slow)], ids=repr)
+def test_one_exported_program_serves_every_size_of_batch(solver):
+    A, x, y = problem(0, 20, 30, 2)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 20"), "float32")
+    call = jax.jit(lambda Y, W: cj.solve(A, Y, 2, solver=solver, weights=W, keep=[0]).x)
+    Y = np.stack([y, 2 * y, -y])
+    found = jax.export.export(call)(batch, batch).call(Y, 1 + 0 * Y)
+    assert error(found, [x, 2 * x, -x]).max() < 1e-4

@@ -57,10 +57,11 @@ def test_the_gradient_in_float64_is_that_of_least_squares(solver, x64):
         assert np.sum(by_A * dA) + by_y @ dy == pytest.approx((high - low) / 2e-6, rel=1e-5)
 
 
-def test_it_lowers_for_accelerators_at_full_precision(solver):
+def test_it_lowers_for_accelerators_at_full_precision_and_any_size_of_batch(solver):
     call = jax.jit(lambda A, y: cj.solve(A, y, K, solver=solver).x)
     export = jax.export.export(call, platforms=["cuda", "tpu"])
-    text = export(jnp.ones((M, N)), jnp.ones((5, M))).mlir_module()
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"b, {M}"), "float32")
+    text = export(jnp.ones((M, N)), batch).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
     assert "callback" not in text

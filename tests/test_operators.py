@@ -171,20 +171,20 @@ def test_the_default_finds_the_scale_of_a_large_operator():
 
 @pytest.mark.parametrize("solver", [None, cj.CoSMIHT(), cj.OMP(), cj.CoSaMP(), cj.BasisPursuit()])
 def test_no_block_of_a_large_operator_is_built(solver):
-    A, _, y = large()
+    A, y = Subsample(np.arange(0, 2**16, 16), 2**16) @ DCT(2**16), np.ones(4096)
     traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 100, solver=solver))(y)
-    # The default's working set has about (3k)² numbers, whatever M and N are.
-    bound = 1024 * 100 / 2 if solver else (3 * 100) ** 2
+    bound = 4096 * 100 * (1 if solver else 2)  # the default's probes hold a few vectors like x
     assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < bound
 
 
-def test_sparse_matrices_stay_sparse():
+def test_sparse_matrices_are_solved_and_one_too_large_to_store_stays_sparse():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((500, 2000), density=0.03, rng=rng, dtype=np.float32)
     x = sparse(rng, 2000, 40, np.float32)
     for matrix in (A.tocsc(), BCOO.from_scipy_sparse(A)):
         assert error(cj.solve(matrix, A @ x, 40).x, x) < 1e-4
-    traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 40))(A @ x)
+    A = scipy.sparse.block_diag([A] * 10)
+    traced = jax.make_jaxpr(lambda y: cj.solve(A, y, 40))(np.ones(5000))
     assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) <= 8 * A.nnz
 
 

@@ -153,3 +153,16 @@ def test_an_offset_changes_nothing_and_a_spacing_divides_the_differences():
     apart = denoised(noisy, cj.TotalVariation((16, 16), 10.0, spacing=(1e6, 2)))
     rows = cj.solve(np.eye(16), noisy, solver=cj.TotalVariation(16, 5.0)).x
     np.testing.assert_allclose(apart, rows, atol=0.1)
+
+
+@pytest.mark.parametrize("kind", [cj.PlugAndPlay, cj.TotalVariation])
+@pytest.mark.slow
+def test_exact_line_integrals_in_any_order(kind):
+    rng, angles = np.random.default_rng(0), np.arange(28) * 180 / 28
+    image, y = imaging.line_integrals(rng, 32, angles)
+    A, order = np.asarray(op.Radon((32, 32), angles) @ np.eye(1024)), rng.permutation(y.size)
+    scores = [
+        imaging.snr(A[i], y.ravel()[i], image, kind((32, 32))) for i in (order, np.sort(order))
+    ]
+    assert abs(scores[0] - scores[1]) < 1
+    assert min(scores) > field.snr(skimage.transform.iradon(y.T, angles), image)

@@ -18,6 +18,7 @@ from .._linalg.least_squares import Columns
 from .._linalg.scaling import column_norms, is_small
 from .._linalg.spectrum import power_iterate
 from .._support.checks import TOLERANCE, setting
+from .._support.control import when_cheap
 from .._support.numerics import abs2, divide, epsilon, matmul, norm, real_dtype, sqrt
 from .._support.pytrees import pytree
 from .base import StepsInUsualModes, refuse_bounds
@@ -50,11 +51,13 @@ class _Convex(StepsInUsualModes, Solver):
         return solution._replace(x=problem.least_squares(problem.select(solution.x)))
 
 
-def _soft_threshold(problem: Problem, z: Array, level: ArrayLike, steps: Any = 1.0) -> Array:
+def _soft_threshold(problem: Problem, z: Array, level: Array, steps: Any = 1.0) -> Array:
     if isinstance(problem.structure, Bounds):
         return problem.structure.restrict(z, jnp.ones(z.shape, bool), steps, level)
     z = problem.structure.project(z)
     kept = ~(jnp.abs(z) <= level)
+    if not jnp.iscomplexobj(z):
+        return jnp.where(kept, z - jnp.where(z > 0, level, -level), 0)
     safe = jnp.where(kept, z, 1)
     return jnp.where(kept, safe - level * divide(safe, jnp.abs(safe)), 0)
 
@@ -69,8 +72,6 @@ class LassoState(NamedTuple):
     extra_penalty: Array
     resolved: Array
     """Whether rounding lets the run tell the minimiser from any other x that fits."""
-    violation: Array
-    """The most by which an entry breaks the conditions of optimality, as a share of the penalty."""
 
 
 @pytree
@@ -98,38 +99,42 @@ class Lasso(_Convex):
     def init(self, problem: Problem, x0: Array, key: Array) -> LassoState:
         scale = divide(1, column_norms(problem.A, x0.dtype, key))
 
+        frozen, units = lax.stop_gradient((problem, scale))
+
         def gram(b: Array) -> Array:
-            return scale * problem.adjoint(problem.forward(scale * b))
+            return units * frozen.adjoint(frozen.forward(units * b))
 
         top = power_iterate(gram, jax.random.normal(key, x0.shape, x0.dtype), 40)
-        mu = divide(0.95, norm(gram(top)))  # the estimate is from below
+        # The estimate is from below. Rounded, it has no derivative, which would be dear.
+        mu = jnp.exp2(jnp.floor(16 * jnp.log2(divide(0.96, norm(gram(top))))) / 16)
         gradient, zero = problem.gradient(x0), problem.real(0)
         penalty = problem.real(self.penalty)
         extra = jnp.maximum(jnp.max(sqrt(abs2(gradient)) - penalty), 0)
         # A penalty below the rounding of the gradient still acts on the way down from a larger one.
         felt = jnp.max(scale) * (jnp.max(penalty) + extra) > 3 * _rounding(problem)
         resolved = felt | jnp.all(penalty == 0) | (problem.A.shape[0] >= problem.A.shape[1])
-        return LassoState(x0, x0, zero + 1, mu, zero, scale, extra, resolved, zero)
+        return LassoState(x0, x0, zero + 1, mu, zero, scale, extra, resolved)
 
     def step(self, problem: Problem, state: LassoState) -> LassoState:
         extra, penalty = 0.9 * state.extra_penalty, problem.real(self.penalty)
         extra = jnp.where(jnp.any((extra > 0.1 * penalty) & (penalty > 0)), extra, 0)
-        steps, gradient = state.mu * state.scale**2, problem.gradient(state.z)
+        steps, slope = state.mu * state.scale**2, problem.adjoint(problem.residual(state.z))
         level = penalty + extra * (penalty > 0)
-        x = _soft_threshold(problem, state.z - steps * gradient, steps * level, steps)
-        uphill = jnp.sum(divide((state.z - x).conj() * (x - state.x), steps)).real > 0
+        x = _soft_threshold(problem, state.z + steps * slope, steps * level, steps)
+        uphill = matmul((state.z - x).conj() * (x - state.x), divide(1, steps)).real > 0
         a = jnp.where(uphill, 1, state.a)
         next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2
         beta = (a - 1) / next_a
-        violation = _violation(*lax.stop_gradient((problem, x, gradient, state.scale, penalty)))
         z = x + beta * (x - state.x)
-        return state._replace(
-            x=x, z=z, a=next_a, beta=beta, extra_penalty=extra, violation=violation
-        )
+        return state._replace(x=x, z=z, a=next_a, beta=beta, extra_penalty=extra)
 
     def terminate(self, problem: Problem, state: LassoState, step: Step) -> Array:
-        optimal = state.resolved & (state.violation <= _slack(step))
-        return (step.norm <= step.tolerance) & (state.extra_penalty == 0) & optimal
+        def is_optimal() -> Array:
+            penalty = problem.real(lax.stop_gradient(self.penalty))
+            return _violation(problem, state.x, state.scale, penalty) <= _slack(step)
+
+        rests = (step.norm <= step.tolerance) & (state.extra_penalty == 0) & state.resolved
+        return when_cheap(rests, is_optimal, rests)
 
 
 def _rounding(problem: Problem) -> Array:
@@ -137,8 +142,9 @@ def _rounding(problem: Problem) -> Array:
     return 30 * epsilon(problem.y.dtype) * lax.stop_gradient(norm(problem.y))
 
 
-def _violation(problem: Problem, x: Array, gradient: Array, scale: Array, penalty: Array) -> Array:
-    """The threshold sees to the zeros. A nonzero's gradient must balance the penalty."""
+def _violation(problem: Problem, x: Array, scale: Array, penalty: Array) -> Array:
+    """The most by which a nonzero's gradient fails to balance the penalty, as a share of that."""
+    gradient = problem.gradient(x)
     excess = jnp.abs(problem.structure.downhill(x, -gradient - penalty * jnp.sign(x))) - divide(
         _rounding(problem), scale
     )

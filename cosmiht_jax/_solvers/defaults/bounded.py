@@ -3,7 +3,6 @@
 The relaxed problem keeps the sign, and has the sum as one more measurement (Heinz and Chang).
 """
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,15 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._core.loop import Loop, Solution, Step
-from ..._core.problem import Problem
+from ..._core.loop import Loop, Solution
 from ..._core.solver import Solver
 from ..._linalg.prepared import Prepared, with_norms
+from ..._linalg.scaling import fits_in_memory
+from ..._linalg.subsets import Subset, Table
 from ..._linalg.threshold import first_largest, positions
 from ..._support.batching import run_if
 from ..._support.control import while_loop
-from ..._support.numerics import divide, norm
-from ..._support.pytrees import pytree, select
+from ..._support.numerics import divide, norm, sqrt
+from ..._support.pytrees import select
 from ...operators._reduced import has_own_view
 from ...operators._stacks import vstack
 from ...operators._stored import Dense
@@ -39,10 +39,11 @@ def solve_within_bounds(solver: Solver, problem: Any, x0: Array | None, loop: Lo
             return _made_feasible(problem, found, own)
         support = lax.stop_gradient(problem.feasible_support(found.x))
         if problem.k <= MOST_COLUMNS:
-            support = _swapped(*lax.stop_gradient((problem, relaxed.A)), support)
+            support = _swapped(_shrunk(*lax.stop_gradient((problem, found.x))), support)
         return found._replace(x=problem.least_squares(support))
 
-    workspace = math.prod(problem.A.shape) * has_own_view(problem.A)
+    (m, n), k = problem.A.shape, problem.k * problem.has_k
+    workspace = m * n if has_own_view(problem.A) or m > n else k * n
     return run_if(loop.active, run, matrix=problem.A.common, workspace=workspace)
 
 
@@ -62,6 +63,28 @@ def _relaxed(problem: Any) -> Any:
     return replace(relaxed, A=with_norms(A, dtype, problem.key), y=y, measured=measured)
 
 
+def _shrunk(problem: Any, x: Array) -> Any:
+    """Return the problem on which to compare supports, given the relaxed answer.
+
+    Where a tall table needs all its columns, k of them only stand in for the rest, and a search
+    exploits chance correlations among the rows. So the distance to the full fit is measured with
+    the covariance shrunk to its diagonal (Ledoit and Wolf).
+    """
+    (m, n), A = problem.A.shape, with_norms(problem.A, problem.y.dtype, problem.key)
+    if 5 * m < 6 * n + 10 or not fits_in_memory(A):
+        return problem
+    matrix, scale, size = A.to_matrix(x.dtype), A.work.scale, norm(problem.y)
+    table = Table(Dense(matrix), scale, divide(problem.y, size)[None], None)
+    full, spare = Subset.of(table, (matrix * scale).T), jnp.maximum(problem.rows - n, 1)
+    noise, misfit = full.misfit(table) / spare, divide(norm(problem.residual(x)), size) ** 2
+    share = jnp.maximum(1 - divide(3 * noise * problem.rows, misfit, 1), 0)
+    # What each column has outside the span of the others, on new rows.
+    own = jnp.minimum(problem.rows / spare / jnp.sum(full.inverse**2, axis=1), 1)
+    root = sqrt(1.5 * share * own)
+    A = Dense(jnp.concatenate([matrix, jnp.diag(divide(root, scale))]))
+    return replace(problem, A=A, y=jnp.append(problem.y, root * full.coefficients[0] * size))
+
+
 class _Swaps(NamedTuple):
     x: Array
     residual_norm: Array
@@ -73,8 +96,9 @@ class _Swaps(NamedTuple):
     steps: Array
 
 
-def _swapped(problem: Any, relaxed: Prepared, support: Array) -> Array:
+def _swapped(problem: Any, support: Array) -> Array:
     """Return the support after exchanges, each of which is judged by its constrained fit."""
+    relaxed: Prepared = _relaxed(problem).A
     bounds, k, n, scale = problem.structure, problem.k, len(support), relaxed.work.scale
     limits, size = bounds.limits(scale), norm(problem.y)
 
@@ -112,21 +136,12 @@ def _swapped(problem: Any, relaxed: Prepared, support: Array) -> Array:
     return while_loop(goes_on, step, first).x != 0
 
 
-@pytree
-class _ProjectedGradient(Lasso):
-    enough: Any = None
-
-    def terminate(self, problem: Problem, state: Any, step: Step) -> Array:
-        is_near = norm(problem.residual(state.x)) <= self.enough
-        return is_near | super().terminate(problem, state, step)
-
-
 def _made_feasible(problem: Any, found: Solution, loop: Loop) -> Solution:
-    """Project the mean. If that moves its prediction by much of the residual, descend to it."""
-    x, target = problem.within_bounds(found.x), replace(problem, y=problem.forward(found.x))
-    enough = 0.3 * norm(problem.y - target.y) + 2 * rounding_in_a_fit(x) * norm(problem.y)
-    enough, moved = lax.stop_gradient((enough, norm(target.residual(x))))
-    loop = Loop(loop.rtol, loop.atol, needed := moved > enough, loop.max_iterations)
-    nearer = _ProjectedGradient(0.0, enough).solve_signal(target, x, loop)
-    status = jnp.maximum(found.status, nearer.status)
-    return found._replace(x=jnp.where(needed, nearer.x, x), status=status)
+    """Project the mean. If that moves its fit by more than noise would, descend on the misfit."""
+    x = problem.within_bounds(found.x)
+    moved, left = norm(problem.forward(x - found.x)), norm(problem.residual(found.x))
+    needed = moved > left / 2 + 2 * rounding_in_a_fit(x) * norm(problem.y)
+    loop = Loop(loop.rtol, loop.atol, needed, loop.max_iterations)
+    descended = Lasso(0.0).solve_signal(problem, x, loop)
+    status = jnp.where(needed, descended.status, found.status)
+    return found._replace(x=jnp.where(needed, descended.x, x), status=status)

@@ -84,9 +84,11 @@ def search(
 
     def move(old: _State) -> _State:
         fills = old.moves < slots
-        polishes = ~fills & ((old.failures > slots) | (old.moves >= (_ROUNDS + 1) * (slots + 1)))
-        drops, start = ~fills & (old.slot == slots), select(fills, old.last, old.best)
+        ends = ~fills & ((old.failures > slots) | (old.moves >= (_ROUNDS + 1) * (slots + 1)))
+        start = select(fills, old.last, old.best)
         merged = start.merging > _MERGED
+        drops = jnp.where(ends, jnp.any(merged), ~fills & (old.slot == slots))
+        polishes = ends & ~drops
         weakest = jnp.argmin(
             jnp.where(start.used & (merged == jnp.any(merged)), start.losses, jnp.inf)
         )
@@ -112,16 +114,17 @@ def search(
         fewer = jnp.sum(old.best.merging > _MERGED) - jnp.sum(new.merging > _MERGED)
         noticed = jnp.where(jnp.sum(new.used) == jnp.sum(old.best.used), numbers * 2 * _ROUGH, 0)
         better = jnp.where(fills | (fewer == 0), advantage(new, old.best) > noticed, fewer > 0)
-        better = needed & (better | polishes) & jnp.isfinite(new.misfit)
+        better = needed & (better | ends) & jnp.isfinite(new.misfit)
         last = select(needed & jnp.isfinite(new.misfit), new, old.last)
         slot = jnp.where(fills | (drops & better), slots, (old.slot + 1) % (slots + 1))
-        failures = jnp.where(fills | better, 0, old.failures + 1)
+        failures = jnp.where((fills | better) & ~ends, 0, old.failures + 1)
         best = select(better, new, old.best)
-        return _State(best, last, old.moves + 1, slot, failures, locations, settled, polishes)
+        ended = polishes & ~jnp.any(best.merging > _MERGED)
+        return _State(best, last, old.moves + 1, slot, failures, locations, settled, ended)
 
     locations, size = jnp.broadcast_to(grid.locations[0], (slots, axes)), norm(signal.y) ** 2
     zeros, flat, zero = jnp.zeros(slots, real), jnp.zeros(slots * axes, real), jnp.int32(0)
     none = Placed(locations, zeros > 0, size, 0 * size, zeros, zeros, jnp.diag(flat), flat)
     first = _State(none, none, zero, zero, zero, locations, jnp.bool_(False), jnp.bool_(False))
-    end = repeat_while(lambda now: ~now.ended, move, first, (_ROUNDS + 1) * (slots + 1) + 1)
+    end = repeat_while(lambda now: ~now.ended, move, first, (_ROUNDS + 3) * (slots + 1))
     return jnp.where(end.settled, end.locations, end.best.locations), end.best.used, end.settled

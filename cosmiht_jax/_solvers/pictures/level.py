@@ -16,13 +16,16 @@ from ..._support.numerics import abs2, divide, energy, sums
 from ..._support.pytrees import select
 from .units import Units
 
-_EXPONENT = 3.3
+_EXPONENT = 3.5
 """The price of variation on the L-curve, and of a degree of freedom among outliers. With less, a
 wrong model rings, and with more its image is too smooth."""
 _HEAVY_TAILED = 0.09
 """The logarithm of ‖r‖₂/‖r‖₁ over that of white noise. Chance and detail reach a little less."""
-_FORMED = 0.11
-"""The level, against `Units.robust_std`, below which edges have formed, and leave no outliers."""
+
+
+def product(misfit: Array, variation: Array) -> Array:
+    """A logarithm, whose least is the corner of the L-curve (Regińska)."""
+    return lax.stop_gradient(jnp.log(misfit) + _EXPONENT * jnp.log(variation))
 
 
 class Point(NamedTuple):
@@ -36,20 +39,14 @@ class Point(NamedTuple):
     score: Array
     variation: Array
 
-    @property
-    def product(self) -> Array:
-        """Its least is the corner of the L-curve (Regińska)."""
-        return jnp.log(self.score) + _EXPONENT * jnp.log(self.variation)
-
 
 class Choice(NamedTuple):
-    """The best point so far, and the corner."""
+    """The point of the least score so far, and the corner."""
 
-    best: Point
+    least: Point
     corner: Point
     past: Array
     """Whether the path can end."""
-    rings: Array
     spare: Array
     """The share of y's degrees of freedom that the last image left."""
     outliers: Array
@@ -59,22 +56,35 @@ class Choice(NamedTuple):
     @staticmethod
     def first(problem: Problem, x: Array) -> "Choice":
         point = Point(x, *map(problem.real, (0, 1e6, 0, jnp.inf, 1)))
-        return Choice(
-            point, point, jnp.bool_(False), jnp.bool_(False), *map(problem.real, (1, 0, 1))
-        )
+        return Choice(point, point, jnp.bool_(False), *map(problem.real, (1, 0, 1)))
 
-    def rejects(self, misfit: Array, differences: Array) -> tuple[Array, Array]:
-        """Return whether an image that is refined from the best fits noise, and whether it rings."""
-        best, variation = self.best, jnp.sum(jnp.abs(differences))
-        is_dearer = misfit * (variation / best.variation) ** _EXPONENT > best.misfit
-        is_doubted = self.rings | (self.outliers > 0)
-        fits_noise = self.past & ~is_doubted & (misfit < 0.7 * best.misfit)
-        return fits_noise, is_doubted & is_dearer & (misfit < best.misfit)
+    def rings(self, units: Units) -> Array:
+        """Past the corner, white noise lets the score fall only a little more."""
+        # Outliers may have ended the path already, or have shown that it is still forming edges.
+        is_priced = (self.outliers > 0) & (self.past | (self.spare < 0.5))
+        return units.amplifies_errors & ~is_priced & (self.least.score < 0.6 * self.corner.score)
+
+    def best(self, units: Units) -> Point:
+        return select(self.rings(units), self.corner, self.least)
+
+    def is_doubted(self, units: Units) -> Array:
+        """Whether the model seems wrong."""
+        return self.rings(units) | (self.outliers > 0)
 
     def after(
-        self, problem: Problem, units: Units, rows: Array, level: Array, differences: Array
+        self,
+        problem: Problem,
+        units: Units,
+        rows: Array,
+        level: Array,
+        differences: Array,
+        formed: float,
     ) -> "Choice":
-        """Return the choice with one more point, whose image has those differences."""
+        """Return the choice with one more point, whose image has those differences.
+
+        Below the level `formed`, against `Units.robust_std`, the solver's edges have their height.
+        Above it their bias would pass for outliers, or for a corner.
+        """
         residuals = units.y - jax.vmap(lambda x: units.forward(problem, x))(rows)
         misfit, known = energy(residuals[0]) / problem.rows, units.variance(problem)
         dof = jnp.sum(units.y[1].conj() * (units.y[1] - residuals[1])).real / problem.rows
@@ -83,24 +93,23 @@ class Choice(NamedTuple):
         score = misfit / spare**2 if known is None else misfit + 2 * known * (1 - spare)
 
         # Detail finer than a pixel leaves outliers, and the score would gain by fitting each.
-        height = lax.stop_gradient(level / units.robust_std)
+        height = lax.stop_gradient(level / units.robust_std) / formed
         tails = _tails(lax.stop_gradient(residuals) * units.measured, units.measured)
-        outliers = jnp.clip(30 * (tails - _HEAVY_TAILED), 0, 1) * (height < _FORMED)
+        outliers = jnp.clip(30 * (tails - _HEAVY_TAILED), 0, 1) * (height < 1)
         outliers = jnp.maximum(outliers * units.amplifies_errors, self.outliers)
         price = self.price * (self.spare / spare) ** (_EXPONENT * outliers)
 
         variance = jnp.maximum(misfit / spare, 2 * units.grain) if known is None else known
         variation = jnp.sum(jnp.abs(lax.stop_gradient(differences)))
         new = Point(rows[0], level, variance, misfit, lax.stop_gradient(score * price), variation)
-        fits_grain = (misfit < units.grain) & (self.best.score < jnp.inf)
-        best = select((new.score > self.best.score) | fits_grain, self.best, new)  # NaN passes on
-        is_worse = (new.product > self.corner.product) & (height < 1.5 * _FORMED)
-        corner = select(is_worse, self.corner, new)
-        # Past the corner, white noise lets the score fall only a little more. Ringing halves it.
-        rings = units.amplifies_errors & (best.score < corner.score / 2)
-        past = ((new.score > 1.3 * best.score) | (spare < 0.05)) & (level < 0.7 * best.level)
-        best = select(rings, corner, best)
-        return Choice(best, corner, past | fits_grain | rings, rings, spare, outliers, price)
+        fits_grain = (misfit < units.grain) & (self.least.score < jnp.inf)
+        least = select(
+            (new.score > self.least.score) | fits_grain, self.least, new
+        )  # NaN passes on
+        is_worse = product(*new[-2:]) > product(*self.corner[-2:])
+        corner = select(is_worse & (height < 1.5), self.corner, new)
+        past = ((new.score > 1.3 * least.score) | (spare < 0.05)) & (level < 0.7 * least.level)
+        return Choice(least, corner, past | fits_grain, spare, outliers, price)
 
 
 def _tails(residuals: Array, measured: Array) -> Array:

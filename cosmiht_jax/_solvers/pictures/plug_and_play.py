@@ -13,7 +13,7 @@ from ..._core.problem import Problem
 from ..._support.control import when
 from ..._support.numerics import divide, energy, sqrt
 from ..._support.pytrees import Function, zeros_like_result
-from .level import Choice
+from .level import Choice, product
 from .patches import find_groups, shrink_cosines, shrink_groups
 from .path import PictureSolver
 from .units import Units
@@ -35,6 +35,8 @@ class PlugAndPlayState(NamedTuple):
     units: Units
     choice: Choice
     groups: Array | None
+    lowest: Array
+    """The L-curve's product for x, during the refinement."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -91,7 +93,7 @@ class PlugAndPlay(PictureSolver):
         x, groups = problem.structure.project(rows[0] * units.x), None
         if self.denoiser is None:
             groups = zeros_like_result(lambda: find_groups(self.as_picture(x0), self._joined))
-        first = (jnp.int32(0), units, Choice.first(problem, rows[0]), groups)
+        first = (jnp.int32(0), units, Choice.first(problem, rows[0]), groups, problem.real(0))
         return PlugAndPlayState(x, _TOP * units.std * units.x, rows, rows, *first)
 
     def step(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
@@ -107,7 +109,7 @@ class PlugAndPlay(PictureSolver):
         std = units.std_at(progress)
         level = _TOP * (_BOTTOM / _TOP) ** progress * std
         # The noise that the fit lets through must lie below the first level, or it would stay.
-        noise = jnp.minimum(units.misfit, state.choice.best.variance) / std**2
+        noise = jnp.minimum(units.misfit, state.choice.least.variance) / std**2
         value, change = _fitted(problem, state, 2, 0.25 + 2 * noise / _TOP**2)
 
         def denoise(x: Array) -> Array:
@@ -119,9 +121,9 @@ class PlugAndPlay(PictureSolver):
         nudge = lax.stop_gradient(0.05 * level)
         value, nudged = lax.map(denoise, jnp.stack([value, value + nudge * change]))
         rows = jnp.stack([value, lax.stop_gradient(nudged - value) / nudge])
-        choice = state.choice.after(problem, units, rows, level, self.differences(value))
+        choice = state.choice.after(problem, units, rows, level, self.differences(value), 0.115)
         return state._replace(
-            x=choice.best.x * units.x,
+            x=choice.best(units).x * units.x,
             level=level * units.x,
             rows=rows,
             last=state.rows,
@@ -131,7 +133,7 @@ class PlugAndPlay(PictureSolver):
 
     def _refine(self, problem: Problem, state: PlugAndPlayState) -> PlugAndPlayState:
         """Groups cost ten times as much, so they only take over from the chosen picture."""
-        units, choice, begins = state.units, state.choice.best, state.steps == _LEVELS
+        units, choice, begins = state.units, state.choice.best(state.units), state.steps == _LEVELS
         chosen = divide(state.x, units.x)
         groups = when(
             begins, lambda: find_groups(self.as_picture(chosen), self._joined), state.groups
@@ -148,23 +150,27 @@ class PlugAndPlay(PictureSolver):
         weight = jnp.maximum(0.25 * ratio, 1.8 * sqrt(seen * ratio) - units.typical).clip(0.1)
         value = _fitted(problem, state._replace(rows=rows, last=last), 1, weight)[0]
         # Total variation holds the edges that left outliers, and would only blur a photograph.
-        share = 0.2 * state.choice.outliers
+        share = 0.3 * state.choice.outliers
         value = shrink_groups(
-            self.as_picture(value), (1 - 0.3 * share) * level, groups, self._joined
+            self.as_picture(value), (1 - 0.6 * share) * level, groups, self._joined
         )
         value = self.shrink_variation(self.as_flat(value), share * level)
         value = units.clip(problem, jnp.where(units.far, chosen, value))
         rests = (level <= low) & (energy(value - rows[0]) < (0.05 * level) ** 2 * value.size)
         misfit = energy(units.y[0] - units.forward(problem, value)) / problem.rows
-        fits_noise, rings = state.choice.rejects(misfit, self.differences(value))
-        rests |= fits_noise | rings
+        # Under an exact model, a much closer fit is of the noise. Under a wrong one, it may ring.
+        is_doubted = state.choice.is_doubted(units)
+        rests |= state.choice.past & ~is_doubted & (misfit < 0.7 * choice.misfit)
+        lowest = jnp.where(begins, product(choice.misfit, choice.variation), state.lowest)
+        cost = product(misfit, jnp.sum(jnp.abs(self.differences(value))))
         return state._replace(
-            x=jnp.where(rings, state.x, value * units.x),
+            x=jnp.where(is_doubted & (cost > lowest), state.x, value * units.x),
             level=level * units.x,
             rows=jnp.broadcast_to(value, rows.shape),
             last=rows,
             steps=jnp.where(rests, self.most_steps(), state.steps + 1),
             groups=groups,
+            lowest=jnp.minimum(cost, lowest),
         )
 
     def _denoise(self, x: Array, level: Array, units: Units) -> Array:

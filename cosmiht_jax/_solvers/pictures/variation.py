@@ -102,11 +102,12 @@ class TotalVariation(PictureSolver):
         choice = select(steps < 12, Choice.first(problem, rows[0]), state.choice)
         # Outliers last down this path for as long as they matter, so none is remembered.
         choice = choice._replace(outliers=problem.real(0))
-        later = choice.after(problem, units, rows, penalty, self.differences(rows[0]))
+        later = choice.after(problem, units, rows, penalty, self.differences(rows[0]), 0.092)
         choice = select(state.steps < _STEPS, later, choice)
-        x = problem.structure.project((choice.best.x + state.offset) * units.x)
+        best = choice.best(units)
+        x = problem.structure.project((best.x + state.offset) * units.x)
         steps = jnp.where(choice.past, _STEPS, jnp.minimum(steps, _STEPS))
-        return new._replace(x=x, penalty=choice.best.level * unit, steps=steps, choice=choice)
+        return new._replace(x=x, penalty=best.level * unit, steps=steps, choice=choice)
 
     def _lifted(self, problem: Problem, x: Array) -> Array:
         """What ADMM splits off: the differences, and an image that has bounds."""
