@@ -46,7 +46,7 @@ def backward_elimination(A: np.ndarray, y: np.ndarray, k: int, cap: float) -> np
 
 
 def mixtures(rng: Generator, snr_db: float = 35) -> tuple[np.ndarray, ...]:
-    """Return 40 smooth reflectances in 60 bands, and 40 pixels' abundances of three, and spectra."""
+    """Return 40 smooth reflectances in 60 bands, and the abundances and spectra of 40 pixels."""
     bands, ranges = np.linspace(0, 1, 60)[:, None, None], ((0.1, 0.6), (0, 1), (0.03, 0.2))
     depth, centre, width = (rng.uniform(*ends, (40, 4)) for ends in ranges)
     dips = np.sum(depth * np.exp(-(((bands - centre) / width) ** 2)), axis=-1)

@@ -153,7 +153,8 @@ def problems(rng: Generator) -> None:
 def arrivals(rng: Generator) -> None:
     header("three bearings, 20 snapshots: error in degrees", "ours", "root-MUSIC")
     for db, coherent in ((10, False), (30, False), (10, True), (30, True)):
-        angles = [-30, 5, 11] + rng.uniform(-5, 5, (100, 1)) + rng.uniform(-0.5, 0.5, (100, 3))
+        shift = rng.uniform(-5, 5, (100, 1)) + rng.uniform(-0.5, 0.5, (100, 3))
+        angles = np.array([-30, 5, 11]) + shift
         S, noise = (rng.standard_normal((100, 20, 2 * n)).view(complex) / 2**0.5 for n in (3, 12))
         S[..., 2] = S[..., 1] * np.exp(2j * np.pi * rng.random((100, 1))) if coherent else S[..., 2]
         Y = S @ np.asarray(jax.vmap(jax.vmap(bearing))(angles)) + 10 ** (-db / 20) * noise

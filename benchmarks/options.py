@@ -2,7 +2,8 @@
 
 The reference is the plain call in float64, on the rows scaled by their weights and with the kept
 columns projected out. Where it recovers x, our call in float32 must too, or say that it did not
-converge; for a default, that is counted too. An x that the manual calls a least-squares fit must be one.
+converge; for a default, that is counted too. An x that the manual calls a least-squares fit must
+be one.
 """
 
 import argparse

@@ -110,7 +110,15 @@ def test_values_of_k_share_a_program_in_our_solvers_or_under_k_max(solver, k_max
     assert_trials_are_solves(solver, table[table.k == 2])
 
 
-def test_each_m_of_a_phase_diagram_is_solved_at_its_own_size():
+def test_rows_of_zeros_change_no_trial_and_are_never_timed():
+    table = sweep(cj.IHT(), m=None, k=None, delta=[0.6, 0.7], rho=0.1, trials=2)
+    assert np.isnan(table.seconds[0]) and table.seconds[1] > 0
+    assert table.total_error[0] == pytest.approx(
+        sweep(cj.IHT(), m=24, k=2, trials=2).total_error[0]
+    )
+
+
+def test_a_solver_of_ones_own_gets_no_rows_of_zeros():
     solver = solver_of(lambda p, z: p.threshold(z) / (1 + jnp.mean(p.residual(z) ** 2)))
     grid = {"m": None, "k": None, "delta": [0.3, 0.7], "rho": [0.01, 0.25], "sigma": 0.01}
     table = sweep(solver, **grid, trials=2, per_trial=True, k_max=7)

@@ -168,7 +168,7 @@ class Problem:
         return self.with_moving_support(self.structure.restrict(z, kept), z, kept)
 
     def with_moving_support(self, x: Array, z: Array, support: Array) -> Array:
-        """Return x, whose `support` was selected from z, with the derivative of that if `smoothed`."""
+        """Return x, with the derivative of selecting its `support` from z if `smoothed`."""
         if not self.smoothed:
             return x
         values = lax.stop_gradient(jnp.where(support, x, self.structure.project(z)))

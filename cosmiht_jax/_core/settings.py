@@ -61,7 +61,7 @@ def settings_hold(solver: Solver) -> Array:
 
 
 def with_harmless_settings(solver: Any) -> Any:
-    """A setting that is not finite is replaced, or it would reach a gradient that a batch shares."""
+    """Replace a setting that is not finite, which would reach a gradient that a batch shares."""
     if not isinstance(solver, Solver):
         return solver
     is_inner = lambda node: node is not solver and isinstance(node, Solver)  # noqa: E731

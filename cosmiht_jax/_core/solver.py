@@ -102,7 +102,7 @@ class Solver:
 
 @jax.custom_jvp
 def _limit_if(converged: Array, x: Array, inputs: Any, state: Any) -> Array:
-    """x, with the derivative of the limit where the run converged. Only a derivative traces that."""
+    """x, with the derivative of the limit if the run converged. Only a derivative traces that."""
     return x
 
 

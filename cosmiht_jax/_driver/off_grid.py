@@ -106,8 +106,8 @@ def _checked_weights(weights: Any, y: Array) -> Array:
     fits = 0 < weights.ndim <= y.ndim and all(ours in (1, theirs) for ours, theirs in sides)
     if not fits or weights.shape[-1] != y.shape[-1] or jnp.iscomplexobj(weights):
         raise ValueError(
-            f"weights is {weights.dtype} of shape {weights.shape}, and y has {y.shape}. Give a real "
-            "one for each measurement."
+            f"weights is {weights.dtype} of shape {weights.shape}, and y has {y.shape}. Give a "
+            "real one for each measurement."
         )
     if not is_traced(weights) and not (
         TOLERANCE.holds(np.asarray(weights)).all() and weights.any()

@@ -87,8 +87,8 @@ def raise_if_invalid(request: Request, status: Array) -> None:
             problem.budget, problem.zeros().reshape(-1, problem.A.shape[1])[0]
         ):
             raise ValueError(
-                f"No x with {problem.budget} nonzeros reaches the total within its bounds. Raise k, "
-                "or widen the bounds."
+                f"No x with {problem.budget} nonzeros reaches the total within its bounds. Raise "
+                "k, or widen the bounds."
             )
         raise ValueError(
             "A contains NaN or infinity, or is not linear. Remove or replace those entries."

@@ -75,7 +75,8 @@ def solve(
             `"implicit"` always takes the limit: least squares on the final support, or for a solver
             of your own, the fixed point of its `step`. `"smoothed"` differentiates the iterations
             with an H_K whose derivative sees entries enter and leave the support.
-        structure: `Real()`, `NonNegative()`, `Bounds(lower, upper, total)`, `Groups(labels)` or `Joint()`.
+        structure: `Real()`, `NonNegative()`, `Bounds(lower, upper, total)`, `Groups(labels)` or
+            `Joint()`.
         weights: (M,) or (..., M), to minimise Σ w·|y − Ax|². Where w is 0 the measurement is
             missing, and y may be NaN. A signal of a batch that has none left gets x = 0.
         noise: the known standard deviation of a measurement of weight 1, or one for each signal.

@@ -9,7 +9,8 @@ UNNAMED = re.compile(f"(?i){_UNNAMED}")
 """pandas and R give these names to the column of their own row labels."""
 ID = re.compile(r"(?i:id|.*[ _.-]id|id[ _.-].*)|.*[a-z](ID|Id)")
 INDEX = re.compile(
-    rf"(?i:{_UNNAMED}|level_\d+|#|label|sample|row|obs|index|(.*[ _.-])?(idx|no\.?|nr\.?))|{ID.pattern}"
+    rf"(?i:{_UNNAMED}|level_\d+|#|label|sample|row|obs|index|(.*[ _.-])?(idx|no\.?|nr\.?))"
+    f"|{ID.pattern}"
 )
 """These may name row numbers. But `NO` is also nitric oxide, and `level_1` a dummy."""
 AXIS = re.compile(

@@ -29,8 +29,8 @@ def read_text(source: Source) -> tuple[Grid, None]:
             return _read(source, file), None
     except UnicodeError as error:
         raise source.error(
-            f"is not text in {source.encoding or 'UTF-8, UTF-16 with a mark, or Windows-1252'}. Name "
-            "its encoding, as in --encoding cp1251, or use .npy, .mat, .mtx, .h5 or .xlsx."
+            f"is not text in {source.encoding or 'UTF-8, UTF-16 with a mark, or Windows-1252'}. "
+            "Name its encoding, as in --encoding cp1251, or use .npy, .mat, .mtx, .h5 or .xlsx."
         ) from error
 
 

@@ -68,7 +68,7 @@ def column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
 
 
 def exact_column_norms(operator: Operator, dtype: Any, key: Array | None) -> Array:
-    """Where probes find the columns unequal, take a product for each row, if A would fit in memory."""
+    """Where probes find the columns unequal, take a product for each row, if A would fit."""
     norms, m = column_norms(operator, dtype, key), operator.shape[0]
     known = jax.eval_shape(lambda: lazily_stored(operator, dtype).column_norms(dtype))
     if known is not None or not fits_in_memory(operator):

@@ -16,15 +16,15 @@ from .. import OMP, Cascade
 from .._core.problem import make_problem
 from .._driver.request import make_request
 from .._driver.run import Plan, solve_one
-from ..learn._solver import LearnedSolver
 
-_OURS = {type(None), LearnedSolver, *(v for v in vars(cj).values() if isinstance(v, type))}
+_OURS = {type(None), *(v for v in vars(cj).values() if isinstance(v, type))}
 
 
 def own_solvers(solver: Any) -> list[Any]:
     """Return the solvers in this one whose class is the caller's."""
     inner = solver.solvers if isinstance(solver, Cascade) else ()
-    return [solver] if type(solver) not in _OURS else [s for i in inner for s in own_solvers(i)]
+    is_ours = type(solver) in _OURS or type(solver) is cj.learn.LearnedSolver  # a slow import
+    return [own for each in inner for own in own_solvers(each)] if is_ours else [solver]
 
 
 def describe(value: Any) -> str:

@@ -19,9 +19,7 @@ Ensemble = Callable[[Array, int, int, int, float], Any]
 
 
 def trial_key(key: Array, *numbers: Any) -> Array:
-    for number in numbers:
-        key = jax.random.fold_in(key, number)
-    return key
+    return lax.scan(lambda key, n: (jax.random.fold_in(key, n), None), key, jnp.array(numbers))[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,8 @@ from .._support.modes import in_usual_modes
 from .._support.numerics import divide, matmul, norm
 from .._support.pytrees import is_traced
 
+RECOVERED = 1e-3
+
 
 class Instance(NamedTuple):
     """One problem y = Ax + e. It unpacks as `A, x, y`."""
@@ -107,7 +109,7 @@ def relative_error(x: ArrayLike, reference: ArrayLike) -> Array:
 @in_usual_modes
 def recovered(x: ArrayLike, reference: ArrayLike) -> Array:
     """The paper's test of recovery: a relative error under 1e-3."""
-    return relative_error(x, reference) < 1e-3
+    return relative_error(x, reference) < RECOVERED
 
 
 def stopping_rule(dtype: Any) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from .._core.problem import make_problem
 from .._driver.request import make_request
 from .._support.checks import TOLERANCE, as_count, as_key, check_setting
 from .._support.modes import in_usual_modes
-from ._ensemble import Ensemble, fingerprint
 from ._digests import code_digest, describe
+from ._ensemble import Ensemble, fingerprint
 from ._instances import ErrorQuartiles, gaussian_problem
 from ._table import Row, Table, as_table, resume, sole_writer, write
 from ._trials import Trials

@@ -20,7 +20,7 @@ from ._digests import same_code
 
 Table = dict[str, np.ndarray]
 FORMAT_VERSION = 5
-"""docs/sweeps.md says what a reader of older tables needs. One keeps its version until it gains a trial."""
+"""An older table keeps its version until it gains a trial. docs/sweeps.md lists the differences."""
 _ROUNDED = 1e-5
 """A spreadsheet keeps six digits or more of a noise level or a ratio."""
 _Z = 1.959963984540054  # for 95% intervals

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .. import Solver, Status
+from .. import HBHT, IHT, MIHT, NIHT, CoSMIHT, Solver, Status
 from .._core.problem import make_problem
 from .._driver.request import make_request
 from .._driver.run import Plan, solve_one
@@ -26,11 +26,11 @@ from .._support.pytrees import Classes
 from ._digests import own_solvers
 from ._ensemble import Ensemble, Point, trial_key
 from ._instances import (
+    RECOVERED,
     Instance,
     draws_prefixes,
     fit_on_support,
     padded_problem,
-    recovered,
     relative_error,
     stopping_rule,
 )
@@ -39,8 +39,9 @@ from ._table import Row
 _AXIS = "trials"
 _MOST_ENTRIES = 2**23
 """In the matrices that a device holds at once."""
-_CHEAP_TO_DRAW = 2**17
-"""Up to these entries, drawing rows that go unused takes less time than compiling for each M."""
+_CHEAP_TO_PAD = 2**17
+"""Up to these entries, rows of zeros take less time than compiling for each M of a diagram."""
+_BLIND_TO_ZERO_ROWS = (IHT, MIHT, CoSMIHT, HBHT, NIHT)
 
 
 class _Drawing(NamedTuple):
@@ -55,8 +56,7 @@ class _Solving(NamedTuple):
     m: int
     k_max: int
     is_exact: bool
-    max_iterations: int
-    curves: bool
+    plan: Plan
     classes: Classes
     code: str
     """Edited code keeps its classes, and must be traced again."""
@@ -77,13 +77,22 @@ class Trials:
         """Return `run(first)`, which solves the next trials of the `row`, a point of the `grid`.
 
         Each gives its status, iterations, error, recovery and seconds. With `curves` the error is
-        a list, with an entry for each iteration.
+        a list, with an entry for each iteration. The seconds are NaN where rows of zeros would
+        count in them.
         """
-        ks = {other.k for other in grid if (other.m, other.n) == (row.m, row.n)}
-        shares = self.k_max is not None or (len(ks) > 1 and not own_solvers(solver))
-        k_max = min(self.k_max or max(ks), row.m, row.n) if shares else row.k
-        stamps = row.max_iterations, curves, Classes.of(solver), row.code
-        solving, drawing = _Solving(row.m, k_max, not shares, *stamps), self._drawing(row, grid)
+        near = [other for other in grid if other.n == row.n]
+        tallest = max(other.m for other in near)
+        pads = bool(row.delta) and tallest * row.n <= _CHEAP_TO_PAD and self.ensemble is None
+        pads &= draws_prefixes(self.key)
+        alike = [other for other in near if other.m == row.m]
+        drawing = self._drawing(row, near if pads else alike)
+        if pads and type(solver) in _BLIND_TO_ZERO_ROWS:
+            alike = [other for other in near if (2 * other.m > tallest) == (2 * row.m > tallest)]
+        m, ks, is_own = max(o.m for o in alike), {o.k for o in alike}, bool(own_solvers(solver))
+        shares = self.k_max is not None or (len(ks) > 1 and not is_own)
+        k_max = min(self.k_max or max(ks), m, row.n) if shares else row.k
+        plan = Plan(row.max_iterations, curves, threshold_to_k=shares and is_own)
+        solving = _Solving(m, k_max, not shares, plan, Classes.of(solver), row.code)
         mesh, kind = Mesh(np.array(jax.devices()), (_AXIS,)), jax.random.key_impl(self.key)
         bits, settings = jax.device_get((jax.random.key_data(self.key), solver))
         chunk = min(self.chunk, max(_MOST_ENTRIES // math.prod(drawing.shape), 1), 10_000)
@@ -99,30 +108,36 @@ class Trials:
 
         def run(first: int) -> list[Any]:
             count = min(row.planned_trials - first, chunk * mesh.size)
-            fields, seconds = solved(first, count)
+            (statuses, iterations, x, x_hat, *history), seconds = solved(first, count)
+            seconds = seconds / -(-count // mesh.size) if m == row.m else math.nan
+            errors = _errors(x, x_hat)  # on the host, where they take no time to compile
+            fields = statuses, iterations, *(history or [errors]), errors < RECOVERED
             fields = [field[:count].tolist() for field in fields]
             if Status.INVALID_INPUT in fields[0]:
                 raise ValueError(
                     f"problem gives NaN or infinity at m={row.m}, n={row.n}, k={row.k}, "
                     f"sigma={row.sigma}. Make it finite."
                 )
-            return [(*each, seconds / -(-count // mesh.size)) for each in zip(*fields, strict=True)]
+            return [(*each, seconds) for each in zip(*fields, strict=True)]
 
         with leaving_room():
             solved(0, 0)  # so that no trial is timed with the compiler
         return run
 
-    def _drawing(self, row: Row, grid: list[Row]) -> _Drawing:
+    def _drawing(self, row: Row, near: list[Row]) -> _Drawing:
         if self.ensemble is not None:
             point = Point.of(self.ensemble, row.m, row.n, row.k, row.sigma)
             return _Drawing((row.m, row.n), row.k, True, point)
         if not draws_prefixes(self.key):
             return _Drawing((row.m, row.n), row.k, True, None)
-        near = [other for other in grid if other.n == row.n]
-        if not row.delta or max(other.m for other in near) * row.n > _CHEAP_TO_DRAW:
-            near = [other for other in near if other.m == row.m]
         m, k_max = max(other.m for other in near), self.k_max or max(other.k for other in near)
         return _Drawing((m, row.n), min(k_max, m, row.n), False, None)
+
+
+def _errors(x: np.ndarray, x_hat: np.ndarray) -> np.ndarray:
+    """`relative_error`, in NumPy."""
+    error, size = (np.hypot.reduce(np.abs(v), axis=1, dtype=float) for v in (x - x_hat, x_hat))
+    return np.divide(error, size, out=np.where(error == 0, 0, np.inf), where=size > 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -148,11 +163,9 @@ def _solve(solving: _Solving, count: Array, instances: Instance, *settings: Any)
         A, y = (A, y) if len(y) == solving.m else (A[: solving.m], y[: solving.m])
         k, k_max = (solving.k_max, None) if solving.is_exact else (k, solving.k_max)
         request = make_request(make_problem(A, y, k, None, k_max), solver, **stopping_rule(y.dtype))
-        history = solving.curves and (lambda state: relative_error(state.x, x_hat))
-        plan = Plan(solving.max_iterations, history, threshold_to_k=not solving.is_exact)
-        result = solve_one(plan, request).result
-        error: Any = result.history if solving.curves else relative_error(result.x, x_hat)
-        return result.status, result.iterations, error, recovered(result.x, x_hat)
+        history = solving.plan.history and (lambda state: relative_error(state.x, x_hat))
+        result = solve_one(solving.plan._replace(history=history), request).result
+        return result.status, result.iterations, result.x, x_hat, *[result.history] * bool(history)
 
     chunk = len(instances.y) // jax.device_count()
     return _over_trials(one, chunk, count, instances, settings, gathers=True)

@@ -109,7 +109,7 @@ def _swapped(problem: Any, support: Array) -> Array:
         x, left = select(better, (x, left), (old.x, old.residual_norm))
         slots, used = positions(divide(jnp.abs(x), jnp.max(jnp.abs(x))), k)
 
-        # For unit columns, what the misfit loses if one entry goes and another takes its best value.
+        # For unit columns, the fall in misfit if one entry goes and another takes its best value.
         slope, unit = -problem.gradient(x), size + left
         slope = divide((slope - bounds.multiplier(x, slope, bounds.is_free(x))) * scale, unit)
         values, A = divide(divide(x, unit), scale)[slots, None], relaxed.unit

@@ -61,7 +61,7 @@ class _State(NamedTuple):
 def slide(
     signal: Signal, start: Placed, limits: Array, nonnegative: bool, rtol: Array, needed: Array
 ) -> tuple[Placed, Array, Array]:
-    """Slide from the locations and slots of `start`, until a step would gain under rtol of the misfit.
+    """Slide from `start` until a step would gain less than rtol of the misfit.
 
     Return the sources, their locations after that step, and whether they settled.
     """

@@ -48,8 +48,9 @@ class PlugAndPlay(PictureSolver):
         shape: of the picture, with one to three axes and any for channels. x is its `ravel()`.
         denoiser: `denoiser(picture, level)` gets a picture of that shape, and the deviation of the
             noise to remove, both in the caller's units. `None` shrinks the cosine transforms of
-            patches, then groups of like ones, and the total variation. Gradients reach what it closes over. As a
-            pytree, such as `jax.tree_util.Partial(f, weights)`, new weights compile nothing.
+            patches, then groups of like ones, and the total variation. Gradients reach what it
+            closes over. As a pytree, such as `jax.tree_util.Partial(f, weights)`, new weights
+            compile nothing.
         channel_axis: the axis of colours or other planes, which are denoised together.
         spacing: the distance between samples along each other axis. Our patches do not cross
             slices that are three or more pixels apart.
