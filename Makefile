@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow notebooks lint docs bench-setup
+.PHONY: demo test slow optimised notebooks lint docs bench-setup
 
 demo: $(VENV)/.all
 	$(BIN)/cosmiht demo
@@ -12,6 +12,9 @@ test: $(VENV)/.dev
 
 slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+optimised: $(VENV)/.dev
+	OPTIMISED=1 $(BIN)/pytest -q -n 2 $(patsubst %,tests/test_%.py,threshold coding default bayes) $(ARGS)
 
 notebooks: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m notebook

@@ -244,7 +244,7 @@ class _Interval(Likelihood):
 
 @pytree
 class Sign(_Interval):
-    """y is ±1, the sign of z plus noise. That says nothing of the length of x, which is made 1."""
+    """y is ±1, the sign of z plus noise. That hides the length of x; the default makes it 1."""
 
     expects = "−1 or 1 (for 0 and 1, pass 2*y − 1)"
     fixes_length = True

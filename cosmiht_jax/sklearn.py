@@ -82,7 +82,7 @@ def _check_settings(estimator: Any) -> None:
 
 def _warn_unless_converged(statuses: Any) -> None:
     if (status := Status(int(np.max(statuses)))) != Status.CONVERGED:
-        message = f"The solver ended as {status.name}. Raise max_iterations, or rescale X."
+        message = f"The solver ended as {status.name}. {status.advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 

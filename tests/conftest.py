@@ -11,14 +11,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # The tests spend their time compiling, and these flags cut that by half or more. The notebooks
-# run without them.
+# and `make optimised` run without them.
 FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
-os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+os.environ["XLA_FLAGS"] = "" if os.environ.get("OPTIMISED") else " ".join(FLAGS)
 if not hasattr(jax, "enable_x64"):  # JAX 0.7
     jax.enable_x64 = jax.experimental.enable_x64
 

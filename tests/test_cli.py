@@ -106,6 +106,17 @@ def test_it_needs_no_k():
     np.testing.assert_allclose(np.load("x.npy"), X, atol=1e-12)
 
 
+def test_bounds_and_a_total(capsys):
+    shares = abs(X) / abs(X).sum()
+    np.save("mixed.npy", A @ shares)
+    cap = 0.98 * shares.max()
+    line = "solve A.npy mixed.npy -k 3 --solver omp --lower 0 --total 1 -o x.npy --upper"
+    assert run(f"{line} {cap}") == 0
+    x = np.load("x.npy")
+    np.testing.assert_allclose([x.min(), x.max(), x.sum()], [0, cap, 1], atol=1e-12)
+    assert run(f"{line} 0.2") == 2 and "widen the bounds" in capsys.readouterr().err
+
+
 def test_weights_an_intercept_and_error_bars(capsys):
     sigma = np.where(np.arange(30) % 3, 0.01, 1.0)
     y = A @ X + 4 + sigma * np.random.default_rng(0).standard_normal(30)

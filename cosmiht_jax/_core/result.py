@@ -33,8 +33,9 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "The solver settled. Check residual_norm to see whether x explains y.",
     Status.MAX_ITERATIONS: (
-        "The solver had not settled. Raise max_iterations or loosen rtol. If it ended sooner, its "
-        "steps were too small to get anywhere: use the default solver, or rescale A or raise mu."
+        "The solver had not settled. If it ran to max_iterations, raise that or loosen rtol. If it "
+        "ended sooner, more would not help. Under a likelihood, check that y suits it. Otherwise "
+        "its steps were too small: use the default solver, or rescale A or raise mu."
     ),
     Status.DIVERGED: "The iterates blew up. Use the default solver, or rescale A or lower mu.",
     Status.INVALID_INPUT: "An input is not finite or out of range. Call without jit for details.",

@@ -39,11 +39,11 @@ def make_request(
             f"{type(solver).__name__} has no use for noise=. Drop it, or use a default, VAMP or "
             "SBL. For OMP, give max_residual."
         )
+    # An absent tolerance lets the default solver skip two norms an iteration.
+    atol = None if isinstance(atol, int | float) and atol == 0 else atol
     for name, value in (("rtol", rtol), ("atol", atol)):
         if value is not None:
             check_setting(name, value, TOLERANCE)
-    # An absent tolerance lets the default solver skip two norms an iteration.
-    atol = None if isinstance(atol, int | float) and atol == 0 else atol
     x0 = None if x0 is None else checked_x0(x0, problem)
     return Request(problem, solver, x0, rtol, atol, Classes.of(solver))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -159,7 +160,8 @@ def _without(problem: Problem, x0: Array, kept: Kept) -> Array:
 def solve_request(plan: Plan, request: Request, *, check_rank: bool = False) -> Result:
     problem = request.problem
     plan = plan._replace(signals=problem.signals)
-    tries_first = is_eager(request) and not explicit_mesh(request)
+    leaves = jax.tree.leaves(request)
+    tries_first = is_eager(leaves) and not explicit_mesh(leaves)
     first, earlier = request.solver.first_attempt(problem) if tries_first else None, None
     with leaving_room():
         if first is not None:

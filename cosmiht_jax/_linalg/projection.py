@@ -75,7 +75,7 @@ def centre(A: Operator, root: Array, indices: Array, dtype: Any) -> Operator:
         Columns.at(A, indices, indices < A.shape[1]).as_rows(dtype),
         lax.stop_gradient(root),
     )
-    frozen, left, terms = lax.stop_gradient(columns) * root, A.matrix, 0
+    frozen, left, terms = lax.stop_gradient(columns) * root, A.matrix, jnp.zeros(())
     scale = divide(1, norm(frozen, axis=1))[:, None]
     inverse = pseudo_inverse((frozen * scale).T) * scale * root
     for _ in range(2):  # once leaves the rounding of the fit

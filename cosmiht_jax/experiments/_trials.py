@@ -158,7 +158,7 @@ def _draw(drawing: _Drawing, kind: Any, chunk: int, count: Array, *settings: Any
 
 @partial(jax.jit, static_argnums=0)
 def _solve(solving: _Solving, count: Array, instances: Instance, *settings: Any) -> Any:
-    def one(_: Array, instance: Instance, solver: Solver | None, k: Array) -> tuple[Array, ...]:
+    def one(_: Array, instance: Instance, solver: Solver | None, k: Any) -> tuple[Array, ...]:
         A, x_hat, y = instance
         A, y = (A, y) if len(y) == solving.m else (A[: solving.m], y[: solving.m])
         k, k_max = (solving.k_max, None) if solving.is_exact else (k, solving.k_max)

@@ -64,12 +64,6 @@ class Staged(StepsInUsualModes, Solver):
         converged = search.best.verified | (search.goes_on(loop) & search.best.converged)
         return _with_status(solution, converged)
 
-    def first_attempt(self, problem: Problem) -> Solver | None:
-        is_cascade = not overrides_step(self) and len(self.stages(problem)) > 1
-        return (
-            _FirstStage(self) if is_cascade and not isinstance(problem.structure, Bounds) else None
-        )
-
     def _schedule(self, problem: Problem, x0: Array | None) -> Schedule:
         """A warm start adds answers and takes none away, so a bad one does no harm."""
         stages = self.stages(problem)
@@ -221,8 +215,14 @@ class Cascade(Staged):
         return cascade
 
     def check_problem(self, problem: Problem) -> None:
-        for solver in self.solvers:  # a known noise serves the cascade, to verify a fit
-            check_suits(solver, replace(problem, noise=None))
+        if problem.noise is not None:  # it serves the cascade, to verify a fit
+            problem = replace(problem, noise=None)
+        for solver in self.solvers:
+            check_suits(solver, problem)
+
+    def first_attempt(self, problem: Problem) -> Solver | None:
+        is_whole = overrides_step(self) or isinstance(problem.structure, Bounds)
+        return None if is_whole or len(self.solvers) == 1 else _FirstStage(self)
 
     def stages(self, problem: Problem) -> list[Stage]:
         stages = []

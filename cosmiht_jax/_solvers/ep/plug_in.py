@@ -123,7 +123,7 @@ def _nearest_sparse(problem: Problem, design: Design, mean: Array, precisions: A
     root, kept = sqrt(divide(precisions, jnp.sum(precisions))), None
     view, z = View(root), root * design.A.matvec(mean)
     if problem.kept is not None:
-        view, kept, _ = project_out(design.A, root, problem.kept, z, problem.key)
+        view, kept, _ = project_out(design.A, design.A, root, problem.kept, z, problem.key)
     plain = {"likelihood": None, "weights": None, "kept": None, "noise": None}
     weighted = replace(problem, A=Reduced(design.A, view, False), y=view.project(z), **plain)
     unit = NormalisedProblem.of_problem(lax.stop_gradient(weighted))

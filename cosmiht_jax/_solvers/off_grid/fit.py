@@ -51,7 +51,7 @@ class Fit(NamedTuple):
             scale = divide(used, norm(lax.stop_gradient(atoms * root), axis=1))
             unit = atoms * root * scale[:, None]
             inverse = _inverse_factor(matmul(unit.conj(), unit.T), scale > 0).conj()
-            basis, c, r = matmul(inverse, unit), 0, y
+            basis, c, r = matmul(inverse, unit), jnp.zeros((), y.dtype), y
             for _ in range(2):  # once leaves the rounding of the Gram matrix
                 c += matmul(matmul(r, basis.conj().T), inverse)
                 r = y - matmul(c, unit)
