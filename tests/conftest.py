@@ -29,6 +29,15 @@ def x64():
         yield
 
 
+@pytest.fixture
+def little_memory(monkeypatch):
+    """So that small problems take the path of those too large to store."""
+    monkeypatch.setattr("cosmiht_jax._linalg.scaling._MOST_NUMBERS", 1)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """A process can map only so many compiled programs."""

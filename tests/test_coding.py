@@ -34,9 +34,10 @@ def test_k_and_the_bound_may_differ_from_signal_to_signal():
     def code(y, k, bound):
         return cj.solve(A, y, k, k_max=8, solver=cj.OMP(bound))
 
-    result = jax.jit(jax.vmap(code))(Y[:4], np.array([2, 8, 8, 8]), np.array([0, 0, 99, -1.0]))
-    assert result.support.sum(1).tolist() == [2, 8, 0, 0]
-    assert result.status.tolist() == [cj.Status.CONVERGED] * 3 + [cj.Status.INVALID_INPUT]
+    bounds = np.array([0, 0, 99, -99, np.nan])
+    result = jax.jit(jax.vmap(code))(Y[:5], np.array([2, 8, 8, 8, 8]), bounds)
+    assert result.support.sum(1).tolist() == [2, 8, 0, 8, 0]
+    assert result.status.tolist() == [cj.Status.CONVERGED] * 4 + [cj.Status.INVALID_INPUT]
 
 
 def test_nearly_equal_columns_keep_their_digits():

@@ -149,7 +149,7 @@ def test_the_strict_modes_of_jax(solver, k):
     assert error(result.x, X) < 1e-4
 
 
-def test_unrolled_and_implicit_derivatives_agree_only_once_the_derivative_has_settled(x64):
+def test_unrolled_and_implicit_derivatives_agree_where_x_settles_before_its_derivative(x64):
     A = np.array([[1, 0.6], [0, 0.8], [0, 0]])
 
     def jacobian(**options):
@@ -157,5 +157,5 @@ def test_unrolled_and_implicit_derivatives_agree_only_once_the_derivative_has_se
 
     exact = np.linalg.pinv(A)
     np.testing.assert_allclose(jacobian(solver=cj.NIHT(), gradient="implicit"), exact, atol=1e-9)
-    assert np.linalg.norm(jacobian(solver=cj.NIHT()) - exact) > 0.4 * np.linalg.norm(exact)
+    np.testing.assert_allclose(jacobian(solver=cj.NIHT()), exact, atol=1e-9)
     np.testing.assert_allclose(jacobian(solver=cj.IHT(), rtol=0), exact, atol=1e-9)

@@ -1,6 +1,5 @@
 """Labels and counts on tables that our own model did not make."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import observations as seen
@@ -17,7 +16,6 @@ from sklearn.linear_model import LogisticRegression
 import cosmiht_jax as cj
 from cosmiht_jax import likelihoods as lk
 from cosmiht_jax import sklearn as estimators
-from cosmiht_jax._linalg import scaling
 from cosmiht_jax.sklearn import EmpiricalBayesClassifier
 
 RNG = default_rng(0)
@@ -30,14 +28,6 @@ def fit(A, y, likelihood, weights=1.0):
     """The arguments of the random draws, so that their programs serve here too."""
     weights = weights * np.ones(len(y))
     return cj.solve(A, y, weights=weights, keep=[20], likelihood=likelihood)
-
-
-@pytest.fixture
-def little_memory(monkeypatch):
-    monkeypatch.setattr(scaling, "_MOST_NUMBERS", 1)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
 
 
 def check_draws(name, shape, with_k):
@@ -157,7 +147,8 @@ def test_few_samples_of_many_genes_with_common_factors():
         ours = model.decision_function(genes[44:])
         losses.append([seen.log_loss(z, y[44:]) for z in (ours, peer)])
     ours, peers = np.transpose(losses)
-    assert ours.mean() < 1.25 * peers.mean() and ours.max() < 0.64  # the base rate's
+    # The base rate gives 0.64. These labels are nearly separable, so L1's boldness pays.
+    assert ours.max() < 0.5 and ours.mean() < 1.4 * peers.mean()
 
 
 def test_the_names_of_classes_and_the_order_of_rows_change_nothing():

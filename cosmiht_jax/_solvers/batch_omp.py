@@ -160,7 +160,7 @@ def _fill(problem: Problem, bound: Array | None, limit: int, width: int, first: 
         units = old.taken + 1 if isinstance(structure, Groups) else new.filled
         ends = ~adds | new.doubtful | (units >= problem.budget)
         if bound is not None:  # the misfit is a running difference, so near the bound it is redone
-            enough = divide(bound, size) ** 2
+            enough = divide(jnp.maximum(bound, 0), size) ** 2
             close = going & ~ends & (jnp.abs(new.misfit - enough) < 2 * rounding * new.growth**2)
             ends |= when_cheap(close, lambda: energy(residual(new)), new.misfit) <= enough
         complete, steps = jnp.where(going, ends, old.complete), old.steps + going
