@@ -187,7 +187,8 @@ def line_integrals(rng: Generator, side: int, angles: np.ndarray) -> tuple[np.nd
     """Return a head of a random size, and its exact sinogram with 0.3% of noise."""
     unit = side / 2 * rng.uniform(0.8, 1)
     places = ((np.arange(4 * side) + 0.5) / 4 - 0.5 - side // 2) / unit
-    plane, turns, image, y = places - 1j * places[:, None], np.radians(angles)[:, None], 0, 0
+    plane, turns = places - 1j * places[:, None], np.radians(angles)[:, None]
+    image = y = 0.0
     for density, a, b, across, up, turn in ELLIPSES:
         own = (plane - across - 1j * up) * np.exp(-1j * turn)
         image += density * (np.hypot(own.real / a, own.imag / b) < 1)
@@ -270,7 +271,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=4127)
     options = parser.parse_args()
     print(hardware())
     for name in options.parts or parts:

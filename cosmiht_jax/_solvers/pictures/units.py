@@ -30,6 +30,8 @@ class Units(NamedTuple):
     """The caller's x over ours."""
     typical: Array
     """The mean of the squared singular values, each weighted by itself."""
+    amplifies_errors: Array
+    """As a blur and a scan do. With orthogonal rows, a fit errs no more than the model does."""
     std: Array
     """The standard deviation of the start."""
     robust_std: Array
@@ -55,15 +57,13 @@ class Units(NamedTuple):
         pull, size = problem.adjoint(damping * probe), norm(y) / problem.real(problem.rows) ** 0.5
         gain = norm(pull) / rank**0.5
         typical = divide(norm(damping * problem.forward(divide(pull, norm(pull)))), gain) ** 2
+        # Unequal rows raise it too. Eight probes make equal ones seem uneven by 1.25.
+        shares = divide(damping * lengths, norm(damping * lengths)) ** 2
+        uneven = jnp.maximum(jnp.sum(lengths > 0) * jnp.sum(shares**2) / 1.25, 1)
         data = jnp.stack([divide(y, size), probe]), problem.real(lengths > 0), damping
         zero = problem.real(0)
         unset = (zero, zero, zero, zero, jnp.zeros(n, bool))  # until there is a start
-        return Units(*data, gain, divide(size, gain), typical, *unset)
-
-    @property
-    def amplifies_errors(self) -> Array:
-        """As a blur and a scan do. With orthogonal rows, a fit errs no more than the model does."""
-        return self.typical > 2
+        return Units(*data, gain, divide(size, gain), typical, typical > 2 * uneven, *unset)
 
     def forward(self, problem: Problem, x: Array) -> Array:
         return divide(self.damping * problem.forward(x), self.gain)
