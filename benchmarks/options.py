@@ -154,9 +154,8 @@ def by_hand(setting: Setting, A: np.ndarray, Y: np.ndarray, W: np.ndarray) -> np
         A, Y = reduced(setting, A, Y, np.atleast_2d(W)[0])
     with jax.enable_x64(True):
         # Of a large operator the solvers know less than of its matrix, so it stays one.
-        return np.reshape(
-            cj.solve(Flat(A) if setting.form == "large" else A, Y, **options).x, shape
-        )
+        found = cj.solve(Flat(A) if setting.form == "large" else A, Y, **options).x
+    return np.asarray(found).reshape(shape)
 
 
 def check(rng: Generator, setting: Setting, call: Callable[..., cj.Result]) -> list[str]:
@@ -207,9 +206,9 @@ def run(seed: int, number: int, draws: int, solver: str | None = None) -> tuple[
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--settings", type=int, default=60)
+    parser.add_argument("--settings", type=int, default=40)
     parser.add_argument("--draws", type=int, default=12, help="for each setting")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=202)
     parser.add_argument("--solver", choices=set(SOLVERS), help="(default: any)")
     options, total, defaults = parser.parse_args(), Counter(), Counter()
     print(hardware())

@@ -125,7 +125,7 @@ GRID = {"m": 20, "n": 40, "k": [2, 7], "trials": 12, "progress": False}
 def test_an_ensemble_gets_the_keys_and_the_measures_of_the_usual_one():
     usual = sweep([cj.NIHT()], sigma=[0, 0.01], **GRID)
     own = sweep([cj.NIHT()], sigma=[0, 0.01], problem=lambda *a: gaussian_problem(*a), **GRID)
-    assert "problem" not in usual and set(own["format_version"]) == {4}
+    assert "problem" not in usual and set(own["format_version"]) == {5}
     for name in ("recovery", "recovery_low", "mean_iterations"):
         np.testing.assert_allclose(own[name], usual[name])
     assert sweep([cj.NIHT()], problem=tones, **GRID | {"k": 2})["recovery"] == 1

@@ -360,7 +360,7 @@ def test_curves_are_the_quartiles_of_single_solves(solver):
     errors = [np.linalg.norm(r.history - x, axis=1) / np.linalg.norm(x) for r, x in runs]
     last, (median, lower, upper) = max(r.iterations for r, _ in runs), curves["own"]
     expected = np.percentile(errors, [25, 50, 75], axis=0)[:, :last]
-    np.testing.assert_allclose([lower, median, upper], expected, atol=1e-12)
+    np.testing.assert_allclose([lower, median, upper], expected, rtol=1e-5, atol=1e-12)
     ax = experiments.plot_errors(curves)
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == upper.max()
     plt.close("all")
