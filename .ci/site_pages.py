@@ -8,7 +8,9 @@ from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted(
+    (ROOT / "notebooks").glob("*.ipynb"), key=lambda path: int(path.stem.split("_")[0])
+)
 MODULES = ["", ".likelihoods", ".operators", ".experiments", ".learn", ".theory", ".sklearn"]
 
 

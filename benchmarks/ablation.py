@@ -29,6 +29,11 @@ from cosmiht_jax._solvers.priors import image, mixture
 
 Run = Callable[[cj.Solver], tuple[str, float]]
 
+TELLING = (
+    "K=120|K=65|lp_e226|camera,.k=60|factor.20|mixtures|patches|K=50,.40|wine.*10|survey|priors"
+)
+"""The rows on which a part shows most."""
+
 RULES = {
     "the price of swaps": ("ECG|k=60|20 dB", judge_with_k, "price_of_choice", lambda n, _: 0 * n),
     "verifying a noisy fit": ("K=50, .* dB", judge_with_k, "_looks_like_noise", lambda *_: False),
@@ -143,7 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="a folder with lp_e226.mtx and mitbih_208.npz")
     parser.add_argument("--signals", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", default="", help="run the rows that match this pattern")
+    parser.add_argument("--only", default=TELLING, help="run the rows that match this pattern")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())

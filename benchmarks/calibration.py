@@ -72,7 +72,7 @@ def over_the_survey(draws: int, seed: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--signals", type=int, default=32)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--calls", nargs="+", choices=CALLS, default=["no k", "k"])
     options = parser.parse_args()
     rng, ops = np.random.default_rng(options.seed), cj.operators

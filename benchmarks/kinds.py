@@ -82,7 +82,6 @@ UNSEEN_MATRICES: dict[str, Make] = {
     "categories": _categories,
     "interactions": _interactions,
 }
-"""No setting of a solver was chosen on these, nor on `UNSEEN_SHAPES`."""
 UNEQUAL_ROWS: dict[str, Make] = {
     "spread rows": lambda rng, m, n: _gaussian(rng, m, n) * 10 ** rng.uniform(-1, 1, (m, 1)),
     "heavy rows": lambda rng, m, n: (

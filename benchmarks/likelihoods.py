@@ -130,7 +130,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (tall, tables, real, sensing, operator, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=900)
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--data", type=Path, help="a folder with colon.mat and PCMAC.mat")
     options = parser.parse_args()

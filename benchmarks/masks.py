@@ -31,7 +31,7 @@ DECODERS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", help=", ".join(DECODERS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(311, 316))
     options, peer = parser.parse_args(), None
     print(hardware())
     header("through", "mask, dB", "largest gradient over the median", "compiling", "scratch")

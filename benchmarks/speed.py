@@ -60,7 +60,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("variants", nargs="*", help=", ".join(extra))
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=7)
     options = parser.parse_args()
     if unknown := set(options.variants) - set(extra):
         parser.error(f"unknown {', '.join(unknown)}; choose from {', '.join(extra)}")

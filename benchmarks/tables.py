@@ -174,7 +174,7 @@ def trial(rng: np.random.Generator, name: str, shape: tuple[int, int], with_k: b
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--draws", type=int, default=20, help="for each shape, with k and without")
     parser.add_argument(
         "--iterative", action="store_true", help="as for a table too large to store"

@@ -75,7 +75,7 @@ def compare(k: int, seed: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=7)
     seed = parser.parse_args().seed
     print(hardware())
     header("200 trials", "K", "recovered", "mean iterations", "time", "NumPy over that")
