@@ -166,3 +166,10 @@ def test_exact_line_integrals_in_any_order(kind):
     ]
     assert abs(scores[0] - scores[1]) < 1
     assert min(scores) > field.snr(skimage.transform.iradon(y.T, angles), image)
+
+
+@pytest.mark.slow
+def test_a_textured_photograph_under_an_exact_blur_is_not_taken_for_ringing():
+    image = imaging.photographs()["china"]
+    A, y = imaging.MAKERS["blurred"](np.random.default_rng(0), image, 40)
+    assert imaging.snr(A, y, image, cj.PlugAndPlay(image.shape)) > 23.1

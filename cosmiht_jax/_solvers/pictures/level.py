@@ -47,6 +47,8 @@ class Choice(NamedTuple):
     corner: Point
     past: Array
     """Whether the path can end."""
+    turned: Array
+    """Whether the least score lies well behind."""
     spare: Array
     """The share of y's degrees of freedom that the last image left."""
     outliers: Array
@@ -56,13 +58,16 @@ class Choice(NamedTuple):
     @staticmethod
     def first(problem: Problem, x: Array) -> "Choice":
         point = Point(x, *map(problem.real, (0, 1e6, 0, jnp.inf, 1)))
-        return Choice(point, point, jnp.bool_(False), *map(problem.real, (1, 0, 1)))
+        return Choice(
+            point, point, jnp.bool_(False), jnp.bool_(False), *map(problem.real, (1, 0, 1))
+        )
 
     def rings(self, units: Units) -> Array:
-        """Past the corner, white noise lets the score fall only a little more."""
+        """Past the corner, white noise lets the score fall only a little more, and then rise."""
         # Outliers may have ended the path already, or have shown that it is still forming edges.
         is_priced = (self.outliers > 0) & (self.past | (self.spare < 0.5))
-        return units.amplifies_errors & ~is_priced & (self.least.score < 0.6 * self.corner.score)
+        falls = ~self.turned & (self.least.score < 0.6 * self.corner.score)
+        return units.amplifies_errors & ~is_priced & falls
 
     def best(self, units: Units) -> Point:
         return select(self.rings(units), self.corner, self.least)
@@ -103,13 +108,13 @@ class Choice(NamedTuple):
         variation = jnp.sum(jnp.abs(lax.stop_gradient(differences)))
         new = Point(rows[0], level, variance, misfit, lax.stop_gradient(score * price), variation)
         fits_grain = (misfit < units.grain) & (self.least.score < jnp.inf)
-        least = select(
-            (new.score > self.least.score) | fits_grain, self.least, new
-        )  # NaN passes on
+        stays = (new.score > self.least.score) | fits_grain  # NaN passes on
+        least = select(stays, self.least, new)
         is_worse = product(*new[-2:]) > product(*self.corner[-2:])
         corner = select(is_worse & (height < 1.5), self.corner, new)
-        past = ((new.score > 1.3 * least.score) | (spare < 0.05)) & (level < 0.7 * least.level)
-        return Choice(least, corner, past | fits_grain, spare, outliers, price)
+        turned = level < 0.7 * least.level
+        past = turned & ((new.score > 1.3 * least.score) | (spare < 0.05))
+        return Choice(least, corner, past | fits_grain, turned, spare, outliers, price)
 
 
 def _tails(residuals: Array, measured: Array) -> Array:
