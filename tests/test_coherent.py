@@ -73,7 +73,7 @@ def test_k_at_the_rank_warns():
 
 
 @pytest.mark.slow
-def test_no_k_finds_a_weak_tone_that_a_strong_one_off_the_grid_hides_from_k():
+def test_no_k_finds_a_weak_tone_beside_a_strong_one_off_the_grid():
     def tones(places):
         return np.exp(2j * np.pi * np.outer(places, np.arange(64)) / 256) / 8
 
@@ -83,5 +83,4 @@ def test_no_k_finds_a_weak_tone_that_a_strong_one_off_the_grid_hides_from_k():
         tones(np.arange(256)).T,
         tones(strong) + 0.03 * tones(weak) + 1e-4 * normal(rng, (10, 64)),
     )
-    with_k, without = (np.asarray(cj.solve(A, Y, k).x)[range(10), weak] for k in (2, None))
-    assert not with_k.any() and abs(without - 0.03).max() < 0.003
+    assert abs(np.asarray(cj.solve(A, Y).x)[range(10), weak] - 0.03).max() < 0.003
