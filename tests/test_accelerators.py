@@ -56,6 +56,7 @@ def test_it_seldom_waits_for_the_host_and_gives_the_cpu_s_answers(number):
     np.testing.assert_allclose(found.iterations, expected.iterations, atol=1)
 
 
+@pytest.mark.slow
 def test_its_strides_keep_the_iteration_at_which_a_run_stops_or_blows_up(x64):
     A, _, y = problem(0, 20, 30, 2, float)
     call = jax.vmap(lambda mu: cj.solve(A, y, 2, solver=cj.IHT(mu), rtol=1e-4, history=True))

@@ -117,6 +117,7 @@ def test_outside_jit_a_stage_is_traced_only_when_a_signal_needs_it():
 
 
 @pytest.mark.parametrize("k", [4, None])
+@pytest.mark.slow
 def test_the_answer_is_the_same_inside_and_outside_jit(k):
     hard = A + 0.3
     noisy = np.stack([hard @ X, hard @ X + Y[::-1], 0 * Y])

@@ -45,6 +45,7 @@ def test_decays_are_exact():
         assert error(cj.solve(A, y, 2, structure=cj.NonNegative()).x, x) < 1e-6
 
 
+@pytest.mark.slow
 def test_mixtures_are_nearer_than_by_nnls():
     gains = [
         min(field.snr(cj.solve(A, y, 5, structure=cj.NonNegative()).x, x), 30)
@@ -54,6 +55,7 @@ def test_mixtures_are_nearer_than_by_nnls():
     assert np.mean(gains) > 2
 
 
+@pytest.mark.slow
 def test_stars_under_a_blur():
     A, x, y = next(draws(field.stars, 1, side=48, k=20))
     assert field.snr(cj.solve(A, y, 20).x, x) > field.snr(field.tuned_l1(A, y, x), x)

@@ -118,6 +118,7 @@ def test_gradients_are_finite_at_the_edges(solver, k):
         assert np.isfinite(by_A).all() and np.isfinite(by_Y).all()
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_equals_grad_of_vmap():
     def f(y):
         return jnp.sum(cj.solve(A, y, K, solver=cj.CoSMIHT(), max_iterations=20).x ** 2)

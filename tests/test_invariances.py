@@ -64,6 +64,7 @@ def test_a_repeated_column(name, seed, factor):
     assert error(A @ found, A @ before) < 1e-4 and np.abs(slope).max() < 20
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_that_holds_a_column_twice(x64):
     A, _, y = problem(0, 12, 8, 3, float, sigma=0.01)
     A[:, 1] = A[:, 0]
@@ -81,6 +82,7 @@ def scrambled(A, rng):
 
 @settings(max_examples=3)
 @given(seed=seeds)
+@pytest.mark.slow
 def test_storage_and_dtype(seed):
     A, _, y = problem(seed, M, N, K, sigma=0.01)
     expected = cj.solve(A, y, K, solver=cj.OMP()).x

@@ -152,6 +152,7 @@ def test_select_k_with_weights_and_an_intercept():
 
 
 @pytest.mark.parametrize("system", [models.lorenz, models.van_der_pol])
+@pytest.mark.slow
 def test_the_knee_finds_equations_and_the_usual_criterion_warns(system):
     for noise in (0.01, 0.0):
         library, X, Y = system(np.random.default_rng(0), noise)

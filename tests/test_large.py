@@ -49,6 +49,7 @@ def test_a_large_batch_loses_no_digits_to_similar_columns(gap, x64):
     assert error(result.x, refits(A, X @ A.T, result)).max() < 1e-13 / gap
 
 
+@pytest.mark.slow
 def test_a_large_batch_keeps_its_structure():
     A, X, _ = batch()
     Y = np.abs(X) @ A.T
@@ -75,6 +76,7 @@ def test_a_large_batch_with_a_history_has_the_same_answer_and_derivative():
     assert error(slope, [np.linalg.pinv(A[:, x != 0]).sum(0) for x in X]).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_k_is_selected_for_a_large_batch():
     A, X, Y = batch(sigma=0.003)
     chosen = cj.select_k(A, Y, 10)
@@ -83,6 +85,7 @@ def test_k_is_selected_for_a_large_batch():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+@pytest.mark.slow
 def test_the_columns_of_a_large_matrix_are_measured_to_the_last_row(dtype, x64):
     A = normal(np.random.default_rng(0), (1031, 2100), dtype)
     norms = column_norms(as_operator(A), dtype, None)

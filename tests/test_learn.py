@@ -31,6 +31,7 @@ def fit(signals, **options):
     return learn.fit(A, signals, 12, layers=4, batch_size=32, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_training_improves_on_unseen_signals_and_the_loss_is_what_solve_achieves():
     before, solver = learn.init(A, layers=4), fit(draw, steps=100)
     assert nmse(solver) < nmse(before) - 1
@@ -103,6 +104,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     [optax.lookahead(optax.adam(1e-2), 2, 0.5), optax.lbfgs()],
     ids=["lookahead", "line search"],
 )
+@pytest.mark.slow
 def test_optimisers_that_need_more_than_a_gradient(optimizer):
     trained = learn.fit(A, X, 12, layers=2, steps=6, optimizer=optimizer, progress=False)
     assert nmse(trained) < nmse(learn.init(A, layers=2))

@@ -177,6 +177,7 @@ def test_no_block_of_a_large_operator_is_built(solver):
     assert max(v.aval.size for e in equations(traced.jaxpr) for v in e.outvars) < bound
 
 
+@pytest.mark.slow
 def test_sparse_matrices_are_solved_and_one_too_large_to_store_stays_sparse():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random_array((500, 2000), density=0.03, rng=rng, dtype=np.float32)

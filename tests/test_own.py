@@ -56,6 +56,7 @@ def test_it_needs_no_k_and_a_zero_start_changes_nothing():
 
 
 @pytest.mark.parametrize("kind", ["shrink", "logistic", "search"])
+@pytest.mark.slow
 def test_the_implicit_derivative_is_that_of_its_fixed_point(kind):
     y = jax.nn.sigmoid(4 * Y) if kind == "logistic" else Y + 0.01 * np.cos(np.arange(60))
 
@@ -131,6 +132,7 @@ def test_an_ensemble_gets_the_keys_and_the_measures_of_the_usual_one():
     assert sweep([cj.NIHT()], problem=tones, **GRID | {"k": 2})["recovery"] == 1
 
 
+@pytest.mark.slow
 def test_a_stored_table_resumes_only_with_its_own_ensemble(tmp_path):
     path = shutil.copy(ROOT / "tests" / "data" / "sweep_v3.csv", tmp_path)
     stored = load(path)

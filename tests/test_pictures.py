@@ -89,6 +89,7 @@ def test_total_variation_finds_the_minimiser(positive):
 
 
 @BOTH
+@pytest.mark.slow
 def test_units_offsets_batches_and_bad_signals(kind):
     solve = jax.jit(lambda c, y: cj.solve(c * SEEN, y, solver=kind(SMALL.shape)))
     signals = jnp.stack([Y, Y + 20, 0 * Y, 0 * Y + 3, Y * np.nan])
@@ -102,6 +103,7 @@ def test_units_offsets_batches_and_bad_signals(kind):
 
 
 @BOTH
+@pytest.mark.slow
 def test_steps_are_the_iterates_of_solve(kind):
     problem, solver = cj.Problem.of(SEEN, Y, None), kind(SMALL.shape)
 
@@ -114,6 +116,7 @@ def test_steps_are_the_iterates_of_solve(kind):
 
 
 @BOTH
+@pytest.mark.slow
 def test_weights_and_a_known_noise(kind):
     rng = np.random.default_rng(3)
     weights = rng.choice([0, 1, 25], PHOTO.size)
@@ -125,6 +128,7 @@ def test_weights_and_a_known_noise(kind):
     assert np.abs(found.x - y)[kept].mean() < 0.02
 
 
+@pytest.mark.slow
 def test_colours_together_beat_their_planes():
     image, rng = imaging.coloured("flower")[40:72, 40:70], np.random.default_rng(4)
     seen = rng.random(image.shape) < 0.5
@@ -144,6 +148,7 @@ def test_any_sides_and_complex_values(shape):
     assert found.converged and field.snr(found.x, picture) > (23 if y.size > 3 else 5)
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_denoiser_in_either_form(x64):
     def loss(denoiser):
         x = cj.solve(SEEN, Y, solver=cj.PlugAndPlay(SMALL.shape, denoiser), max_iterations=8).x

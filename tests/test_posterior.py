@@ -53,6 +53,7 @@ def test_under_jit_vmap_and_grad():
     assert slope @ Y == pytest.approx(float(found.noise[0]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_structures_and_no_noise():
     assert cj.solve(A, Y, 7, solver=cj.VAMP()).posterior is None
     exact = cj.solve(A, A @ X, posterior=True).posterior
@@ -66,6 +67,7 @@ def test_structures_and_no_noise():
     )
 
 
+@pytest.mark.slow
 def test_no_certainty_without_grounds():
     rng = np.random.default_rng(0)
     w = 1.0 * (np.arange(60) >= 30)

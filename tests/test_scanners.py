@@ -146,6 +146,7 @@ def test_a_few_heavy_rows_and_a_hole_at_the_border():
     assert np.std((denoised(shaded, solver, weights=1.0 * seen) - shaded)[:, :16]) < 0.02
 
 
+@pytest.mark.slow
 def test_an_offset_changes_nothing_and_a_spacing_divides_the_differences():
     noisy = 100 * PHOTO[:16, :16] + 5 * normal(np.random.default_rng(0), (16, 16))
     plain, raised = (denoised(noisy + c, cj.TotalVariation((16, 16), 5.0)) for c in (0, 1e4))

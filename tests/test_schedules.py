@@ -91,6 +91,7 @@ def test_a_subclass_replaces_the_tuning_alone():
     assert (own.history.beta[:, first] == 0.25).all() and error(own.x, [X, -X]).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_y_and_what_goes_with_it_may_have_any_leading_axes():
     factors = np.arange(1.0, 7).reshape(2, 3, 1)
     weights = 1.0 * (np.arange(40) != np.arange(6).reshape(2, 3, 1))

@@ -123,6 +123,7 @@ def test_an_operator_just_too_large_to_be_stored_at_once():
     assert error(solve(B.ravel(), B @ x), x) < 1e-3
 
 
+@pytest.mark.slow
 def test_tones_are_not_fitted_with_their_noise():
     A, found = np.exp(2j * np.pi * np.outer(np.arange(64), np.arange(512)) / 512), []
     for rng in map(default_rng, range(8)):
@@ -131,6 +132,7 @@ def test_tones_are_not_fitted_with_their_noise():
     assert np.median(found) > 15
 
 
+@pytest.mark.slow
 def test_more_columns_of_an_operator_fit_no_worse():
     patch, seen = pywt.data.ascent()[200:264, 200:264].astype(float), np.zeros((64, 128), bool)
     seen[:, default_rng(0).choice(64, 32, replace=False)] = True
@@ -140,6 +142,7 @@ def test_more_columns_of_an_operator_fit_no_worse():
     assert many < few
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_has_not_converged():
     A, _, y = problem(sigma=0.05)
     for solver in (None, cj.SBL()):

@@ -87,6 +87,7 @@ def test_a_gamma_that_the_criterion_would_ignore_is_refused(options):
         cj.select_k(A, A[:, 0], 5, gamma=1.0, **options)
 
 
+@pytest.mark.slow
 def test_small_problems_and_unequal_groups_are_not_overfitted():
     sizes = cj.Groups(np.r_[np.zeros(20), np.arange(1, 41)])
     for seed in range(8):

@@ -85,6 +85,7 @@ def test_the_cap_gives_a_warning():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_dependent_features_and_a_large_offset(dtype):
     for seed in range(10):
         rng = np.random.default_rng(seed)

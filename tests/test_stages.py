@@ -121,6 +121,7 @@ def test_with_no_k_stepwise_is_a_penalised_fit_and_has_its_derivative(dense):
 
 
 @pytest.mark.parametrize("solver", [cj.VAMP(), cj.SBL()], ids=["VAMP", "SBL"])
+@pytest.mark.slow
 def test_the_key_draws_the_probes_of_an_operator(solver, little_memory):
     rng = np.random.default_rng(0)
     A = cj.operators.Subsample(rng.permutation(4096)[:1100], 4096) @ cj.operators.DCT(4096)

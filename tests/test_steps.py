@@ -70,6 +70,7 @@ def test_steps_of_ones_own_recover_an_easy_signal(solver):
 
 
 @pytest.mark.parametrize("solver", [cj.CoSMIHT(), cj.AdaptiveCoSMIHT()], ids=["CoSMIHT", "default"])
+@pytest.mark.slow
 def test_steps_of_ones_own_are_those_of_solve(solver, x64):
     A, _, y = problem(0, M, N, 8, float, sigma=0.1)
     A = A if isinstance(solver, cj.CoSMIHT) else A + 0.3  # which takes the later stages
