@@ -63,13 +63,15 @@ def search(
     numbers = channels * jnp.mean(jnp.sum(signal.root > 0, axis=1, dtype=real))
     squared_norms = matmul(signal.root**2, abs2(grid.atoms), transposed=True)
 
-    def best_on_grid(locations: Array, used: Array) -> tuple[Array, Array]:
+    def best_on_grid(locations: Array, used: Array, is_retry: Array) -> tuple[Array, Array]:
         def gains(root: Array, squared_norms: Array, fit: Fit) -> Array:
             rows = root * jnp.concatenate([fit.basis, fit.residual])
             inside, match = jnp.split(matmul(rows.conj(), grid.atoms, transposed=True), [slots])
             outside = squared_norms - jnp.sum(abs2(inside), axis=0)
             found = jnp.sum(abs2(jnp.maximum(match, 0) if nonnegative else match), axis=0)
-            return jnp.where(outside > 100 * epsilon(real) * squared_norms, found / outside, 0)
+            # The exact gain favours a near copy of a source, which would merge with it again.
+            found /= jnp.where(is_retry, squared_norms, outside)
+            return jnp.where(outside > 100 * epsilon(real) * squared_norms, found, 0)
 
         fit = Fit.of(signal, locations, used)
         place, gain = first_largest(jnp.sum(jax.vmap(gains)(signal.root, squared_norms, fit), 0))
@@ -95,7 +97,8 @@ def search(
         first_spare = jnp.argmin(start.used)
         slot = jnp.where(fills, first_spare, jnp.where(drops, weakest, old.slot))
         here = (places == slot) & ~polishes
-        location, gain = best_on_grid(start.locations, start.used & ~here)
+        is_retry = ~fills & ~start.used[slot]
+        location, gain = best_on_grid(start.locations, start.used & ~here, is_retry)
 
         # A slide that would end where it was is spared, as is a drop that cannot pay.
         is_new = jnp.any(jnp.abs(location - start.locations[slot]) > grid.step)
