@@ -33,6 +33,8 @@ nav:
       - solving.md
       - weights-and-error-bars.md
       - likelihoods.md
+      - bounds.md
+      - off-grid.md
       - imaging.md
       - operators.md
       - jit-vmap-grad.md
