@@ -331,6 +331,19 @@ def test_only_the_variable_in_use_counts_towards_the_limit(tmp_path):
 
 
 def test_an_error_outside_a_parser_is_not_blamed_on_the_file(text, monkeypatch):
-    monkeypatch.setattr(np, "full", None)
+    monkeypatch.setattr(np, "isfinite", None)
     with pytest.raises(TypeError):
         text(CLEAN)
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
+def test_a_long_table_is_one_table_whatever_lies_far_down_in_it(text, delimiter):
+    table = np.random.default_rng(0).integers(2, 10**6, (40_000, 3)) * 1.0
+    lines = [delimiter.join(f"{value:.0f}" for value in row) for row in table]
+    table[30_000] = 1.5, 1, -2
+    lines[30_000] = delimiter.join(["1.5", "TRUE", "(2)"])
+    lines[20_000:20_000] = ["", "# a pause", delimiter * 2]
+    np.testing.assert_array_equal(text("\n".join(lines), row_labels=False), table)
+    lines[35_000] = delimiter.join("12")
+    with pytest.raises(FileError, match=r"row 35001, .*2 cells"):
+        text("\n".join(lines))

@@ -24,7 +24,7 @@ class Grid:
         """A column's first bad cell is kept as its line, its column and the problem."""
         self.summaries: set[int] = set()
         """The labels in these lines may mean a total."""
-        self.lines: list[int] = []
+        self.lines = np.zeros(0, int)
         self.values = np.zeros((0, self.width))
         """NaN stands wherever the file has no number."""
 
@@ -38,41 +38,52 @@ class Grid:
             raise self._ragged(row.line, row.width)
         return (cells + [""] * width)[:width]
 
-    def fill(self, frame: Any, lines: list[int]) -> None:
+    def fill(self, frame: Any, lines: Any) -> None:
         """Take the rows of a `DataFrame`. Its cells are numbers, or text, or NaN if empty."""
-        columns = [column.to_numpy() for _, column in frame.items()]
-        texts = {j: _as_text(c) for j, c in enumerate(columns) if c.dtype.kind not in "biuf"}
-        for j in range(self.width, len(columns)):
-            for i in np.flatnonzero(frame[j].notna())[:1]:
+        for j in frame.columns[self.width :]:
+            for i in (margin := frame[j].dropna()).index[_as_text(margin) != ""][:1]:
                 raise self._ragged(lines[i], j + 1)
-        totals = self._totals(columns, texts, lines)
+        spelled = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"]
+        cells = {j: frame[j].to_numpy() for j in spelled if j < self.width}
+        texts = {j: _as_text(column) for j, column in cells.items()}
+        totals = self._totals(frame, texts, lines)
         kept: Any = ~np.isin(np.arange(len(lines)), totals) if totals else slice(None)
-        self.lines = np.array(lines)[kept].tolist()
-        self.values = np.full((len(self.lines), self.width), np.nan, order="F")
-        for j, column in enumerate(columns[: self.width]):
-            self._take(j, column[kept], texts[j][kept] if j in texts else None)
+        self.lines = np.asarray(lines)[kept]
+        if spelled:
+            frame[spelled] = np.nan
+        self.values = frame.iloc[kept, : self.width].to_numpy(float, copy=True)
+        whole = np.isfinite(self.values).all(axis=0)
+        self.filled = set(np.flatnonzero(whole).tolist())
+        for j in np.flatnonzero(~whole).tolist():
+            if j in texts:
+                self._take_text(j, cells[j][kept], texts[j][kept])
+            else:
+                self._take(j, self.values[:, j].real.copy())
 
-    def _take(self, j: int, column: np.ndarray, texts: np.ndarray | None) -> None:
-        if texts is not None and j in self.words:
-            self.words[j] = texts.tolist()
-        elif len(column):
-            numbers = column if texts is None else self._numbers(column, texts)
-            if numbers.dtype.kind == "c":
-                self.values = self.values.astype(complex, copy=False)
-            self.values[:, j] = numbers
-            if not (finite := np.isfinite(numbers)).all():
-                self.values[~finite, j], i = np.nan, int(np.argmin(finite))
-                cell = (_as_text(column[i : i + 1]) if texts is None else texts[i:])[0]
-                self.faults[j] = (self.lines[i], j, self._problem(cell))
-        if not np.isnan(column).all() if texts is None else any(texts):
+    def _take_text(self, j: int, cells: np.ndarray, texts: np.ndarray) -> None:
+        if any(texts):
             self.filled.add(j)
+        if j in self.words:
+            self.words[j] = texts.tolist()
+        else:
+            self._take(j, self._numbers(cells, texts), texts)
 
-    def _totals(self, columns: list[np.ndarray], texts: dict[int, Any], lines: list[int]) -> list:
+    def _take(self, j: int, numbers: np.ndarray, texts: np.ndarray | None = None) -> None:
+        if not np.isnan(numbers).all():
+            self.filled.add(j)
+        if numbers.dtype.kind == "c":
+            self.values = self.values.astype(complex, copy=False)
+        self.values[:, j] = np.where(finite := np.isfinite(numbers), numbers, np.nan)
+        for i in np.flatnonzero(~finite)[:1]:
+            cell = (_as_text(numbers[i : i + 1]) if texts is None else texts[i:])[0]
+            self.faults[j] = (self.lines[i], j, self._problem(cell))
+
+    def _totals(self, frame: Any, texts: dict[int, Any], lines: Any) -> list[int]:
         """Return the rows that are labelled as totals, and note those that may be."""
         named = {i for cells in texts.values() for i, c in enumerate(cells) if _may_sum_up(c)}
         totals = []
         for i in sorted(named):
-            cells = [cell for cell in _as_text([column[i] for column in columns]) if cell]
+            cells = [cell for cell in _as_text(frame.iloc[i]) if cell]
             if self._is_total(cells):
                 self.notes.append(f"row {lines[i]}, {cells[0]!r} (or pass --totals no)")
                 totals.append(i)

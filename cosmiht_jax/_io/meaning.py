@@ -39,7 +39,7 @@ def interpret(grid: Grid, source: Source, taken: dict[str, str]) -> Contents:
     source = source._replace(keep=keep)
     # A margin is empty and has no name. A gap between two columns of numbers is an error.
     filled = [j for j, name in enumerate(names) if j in grid.filled or name]
-    columns = range(filled[0], filled[-1] + 1) if grid.lines else range(0)
+    columns = range(filled[0], filled[-1] + 1) if len(grid.lines) else range(0)
     asked = split_names(source.name, names) or respelled(source.columns, names)
     if unknown := [name for name in asked if names.count(name) != 1]:
         cure = f"Pick one of: {listed(filter(None, names))}." if any(names) else "Give it a header."
@@ -66,7 +66,8 @@ def interpret(grid: Grid, source: Source, taken: dict[str, str]) -> Contents:
         if unpicked := len({*columns} - {*picked}):
             dropped.append(f"{unpicked} column{'s' * (unpicked > 1)} not picked")
     _check_cells(grid, source, data)
-    values = grid.values if data == list(range(grid.width)) else grid.values.take(data, axis=1)
+    is_run = data == list(range(data[0], data[-1] + 1))  # which needs no copy
+    values = grid.values[:, slice(data[0], data[-1] + 1) if is_run else data]
     last = names[data[-1]]
     if not picked and SUMMARY.fullmatch(last) and last not in keep and _sums_up(values.T):
         raise _doubt(grid, data[-1], False, "could be a total of the others or data")
@@ -121,8 +122,9 @@ def _meaning(grid: Grid, source: Source, columns: range, j: int, leading: bool) 
         return None
 
     cells, doubt, is_y = _cells(grid, j), None, rows == source.length
-    whole, steps = not (cells % 1).any(), np.diff(cells)
-    unnamed, is_dummy = grid.headed and UNNAMED.fullmatch(name), rows > 2 and {*cells} <= {0, 1}
+    whole, steps = np.array_equal(cells, cells.round()), np.diff(cells)
+    unnamed = grid.headed and UNNAMED.fullmatch(name)
+    is_dummy = rows > 2 and np.isin(cells, (0, 1)).all()
     if (unnamed or indexed) and (whole or (unnamed and leading)) and not is_dummy:
         is_key = ID.fullmatch(name) or (leading and (unnamed or name.lower() in ("index", "idx")))
         is_ordered = whole or (steps > 0).all() or (steps < 0).all()
