@@ -20,7 +20,7 @@ import numpy as np
 import problems
 import pywt.data
 from jax import Array
-from timing import header, in_new_process, medians, row, seconds
+from timing import header, import_spams, in_new_process, medians, row, seconds
 
 import cosmiht_jax as cj
 
@@ -77,10 +77,8 @@ def omp(A: Array, Y: Array, k: int, positive: bool = False) -> Array:
 def spams_omp(A: Array, Y: Array, k: int) -> dict[str, Callable[[], Any]]:
     if not importlib.util.find_spec("spams"):
         return {}
-    import spams
-
     arrays = np.asfortranarray(np.atleast_2d(Y).T), np.asfortranarray(A)
-    return {"SPAMS on the CPU": partial(spams.omp, *arrays, L=k, eps=0.0, lambda1=0.0)}
+    return {"SPAMS on the CPU": partial(import_spams().omp, *arrays, L=k, eps=0.0, lambda1=0.0)}
 
 
 def ours(A: Any, Y: Any, k: int | None = None, **options: Any) -> Array:

@@ -10,10 +10,11 @@ import layers
 import numpy as np
 import problems
 import pywt.data
-import spams
-from timing import hardware, header, in_new_process, medians, peak_gib, row, seconds
+from timing import hardware, header, import_spams, in_new_process, medians, peak_gib, row, seconds
 
 import cosmiht_jax as cj
+
+spams = import_spams()
 
 COLUMNS = ("work", "ours", "the peer's time over ours", "residual or SNR, ours / peer's")
 

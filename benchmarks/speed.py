@@ -11,11 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 import problems
-import spams
 from sklearn.linear_model import orthogonal_mp
-from timing import hardware, header, medians, row
+from timing import hardware, header, import_spams, medians, row
 
 import cosmiht_jax as cj
+
+spams = import_spams()
 
 SIZES = [(256, 1000, 52, 1), (256, 1000, 52, 1024), (2000, 8000, 400, 1), (2000, 8000, 400, 32)]
 HARD_SIZES = [(256, 1000, 82, 1), (256, 1000, 82, 1024)]

@@ -1,5 +1,6 @@
 """Timing that is fair to runtimes which share the same cores."""
 
+import importlib
 import multiprocessing
 import os
 import platform
@@ -61,6 +62,16 @@ def hardware() -> str:
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
     return f"{processor}, {os.cpu_count()} cores, JAX {jax.__version__}"
+
+
+def import_spams() -> Any:
+    """Its own OpenBLAS is old. On a processor that it does not know, it is three times as slow."""
+    import threadpoolctl  # which scikit-learn brings
+
+    kinds = {library.get("architecture") for library in threadpoolctl.threadpool_info()}
+    for kind in kinds & {"SkylakeX", "Haswell", "Zen"}:  # as NumPy's OpenBLAS has found
+        os.environ.setdefault("OPENBLAS_CORETYPE", kind)
+    return importlib.import_module("spams")
 
 
 def row(*cells: object) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .._core.bounds import Bounds
@@ -122,7 +123,7 @@ class Lasso(_Convex):
         level = penalty + extra * (penalty > 0)
         x = _soft_threshold(problem, state.z + steps * slope, steps * level, steps)
         uphill = matmul((state.z - x).conj() * (x - state.x), divide(1, steps)).real > 0
-        a = jnp.where(uphill, 1, state.a)
+        a = jnp.where(checkpoint_name(uphill, "restart"), 1, state.a)  # kept for reverse mode
         next_a = (1 + jnp.sqrt(1 + 4 * a**2)) / 2
         beta = (a - 1) / next_a
         z = x + beta * (x - state.x)

@@ -5,9 +5,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy  # whose parts load when they are first used
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
-from scipy.stats import norm
 
 from .._support.checks import import_extra
 from ._instances import ErrorCurve, ErrorQuartiles
@@ -157,7 +156,7 @@ def _half_recovered(rho: np.ndarray, share: np.ndarray, trials: np.ndarray) -> f
         # The ridge keeps the slope finite where recovery falls from all to none in one step.
         return trials @ (np.logaddexp(0, logit) - share * logit) + 1e-5 * line[1] ** 2
 
-    level, slope = minimize(loss, np.array([0.0, 1.0])).x
+    level, slope = scipy.optimize.minimize(loss, np.array([0.0, 1.0])).x
     half = rho.mean() + np.ptp(rho) * level / slope if slope > 0 else np.nan
     return half if rho.min() <= half <= rho.max() else np.nan
 
@@ -173,7 +172,7 @@ def donoho_tanner(delta: ArrayLike) -> np.ndarray:
         raise ValueError("delta is M/N. Give values in (0, 1].")
     # The curve is known in terms of the soft threshold z that attains it.
     z = np.linspace(8, 0, 8001)
-    density, tail = norm.pdf(z), norm.sf(z)
+    density, tail = scipy.stats.norm.pdf(z), scipy.stats.norm.sf(z)
     deltas = 2 * density / (z + 2 * (density - z * tail))
     return np.asarray(np.interp(delta, deltas, 1 - z * tail / density))
 

@@ -114,6 +114,7 @@ def _run(
     waiting = [row for row in rows if row.trials < trials]
     waiting.sort(key=lambda row: (row.n, row.m, list(named).index(row.solver)))
     with tqdm(total=len(rows) * trials, initial=done, unit="solve", disable=not progress) as bar:
+        source.compile(named, list({row.solver: row for row in waiting[::-1]}.values()), rows)
         for row in waiting:
             run = source.runner(named[row.solver], row, rows)
             while row.trials < trials:

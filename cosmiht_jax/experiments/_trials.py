@@ -7,6 +7,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .._driver.request import make_request
 from .._driver.run import Plan, solve_one
 from .._linalg.threshold import largest
 from .._support.mappings import leaving_room
+from .._support.modes import enable_x64
 from .._support.pytrees import Classes
 from ._digests import own_solvers
 from ._ensemble import Ensemble, Point, trial_key
@@ -80,36 +82,20 @@ class Trials:
         a list, with an entry for each iteration. The seconds are NaN where rows of zeros would
         count in them.
         """
-        near = [other for other in grid if other.n == row.n]
-        tallest = max(other.m for other in near)
-        pads = bool(row.delta) and tallest * row.n <= _CHEAP_TO_PAD and self.ensemble is None
-        pads &= draws_prefixes(self.key)
-        alike = [other for other in near if other.m == row.m]
-        drawing = self._drawing(row, near if pads else alike)
-        if pads and type(solver) in _BLIND_TO_ZERO_ROWS:
-            alike = [other for other in near if (2 * other.m > tallest) == (2 * row.m > tallest)]
-        m, ks, is_own = max(o.m for o in alike), {o.k for o in alike}, bool(own_solvers(solver))
-        shares = self.k_max is not None or (len(ks) > 1 and not is_own)
-        k_max = min(self.k_max or max(ks), m, row.n) if shares else row.k
-        plan = Plan(row.max_iterations, curves, threshold_to_k=shares and is_own)
-        solving = _Solving(m, k_max, not shares, plan, Classes.of(solver), row.code)
-        mesh, kind = Mesh(np.array(jax.devices()), (_AXIS,)), jax.random.key_impl(self.key)
-        bits, settings = jax.device_get((jax.random.key_data(self.key), solver))
-        chunk = min(self.chunk, max(_MOST_ENTRIES // math.prod(drawing.shape), 1), 10_000)
+        draw, solving, settings, most = self._programs(solver, row, grid, curves)
+        mesh = _mesh()
 
         def solved(first: int, count: int) -> tuple[Any, float]:
             with jax.set_mesh(mesh):
-                point = row.m, row.k, row.sigma
-                drawn = _draw(drawing, kind, chunk, count, first, bits, *point)
-                jax.block_until_ready(drawn)
+                drawn = jax.block_until_ready(draw(count, first))
                 start = time.perf_counter()
                 fields = jax.device_get(_solve(solving, count, drawn, settings, row.k))
             return fields, time.perf_counter() - start
 
         def run(first: int) -> list[Any]:
-            count = min(row.planned_trials - first, chunk * mesh.size)
+            count = min(row.planned_trials - first, most * mesh.size)
             (statuses, iterations, x, x_hat, *history), seconds = solved(first, count)
-            seconds = seconds / -(-count // mesh.size) if m == row.m else math.nan
+            seconds = seconds / -(-count // mesh.size) if solving.m == row.m else math.nan
             errors = _errors(x, x_hat)  # on the host, where they take no time to compile
             fields = statuses, iterations, *(history or [errors]), errors < RECOVERED
             fields = [field[:count].tolist() for field in fields]
@@ -124,6 +110,43 @@ class Trials:
             solved(0, 0)  # so that no trial is timed with the compiler
         return run
 
+    def compile(self, solvers: dict[str, Any], rows: list[Row], grid: list[Row]) -> None:
+        """Compile the programs of these rows side by side, since much of that uses one core."""
+        is_double = jnp.result_type(float) == np.float64
+
+        def compile_one(lowered: Any) -> None:
+            with jax.set_mesh(_mesh()), enable_x64(is_double):  # or the call would not find it
+                lowered.compile()
+
+        with leaving_room(), ThreadPoolExecutor() as pool, jax.set_mesh(_mesh()):
+            for row in rows:
+                draw, solving, settings, _ = self._programs(solvers[row.solver], row, grid, False)
+                pool.submit(compile_one, _solve.lower(solving, 0, draw(0, 0), settings, row.k))
+
+    def _programs(self, solver: Any, row: Row, grid: list[Row], curves: bool) -> tuple[Any, ...]:
+        """Return `draw(count, first)`, two arguments of `_solve`, and a device's most trials."""
+        near = [other for other in grid if other.n == row.n]
+        tallest = max(other.m for other in near)
+        pads = bool(row.delta) and tallest * row.n <= _CHEAP_TO_PAD and self.ensemble is None
+        pads &= draws_prefixes(self.key)
+        alike = [other for other in near if other.m == row.m]
+        drawing = self._drawing(row, near if pads else alike)
+        if pads and type(solver) in _BLIND_TO_ZERO_ROWS:
+            alike = [other for other in near if (2 * other.m > tallest) == (2 * row.m > tallest)]
+        m, ks, is_own = max(o.m for o in alike), {o.k for o in alike}, bool(own_solvers(solver))
+        shares = self.k_max is not None or (len(ks) > 1 and not is_own)
+        k_max = min(self.k_max or max(ks), m, row.n) if shares else row.k
+        plan = Plan(row.max_iterations, curves, threshold_to_k=shares and is_own)
+        solving = _Solving(m, k_max, not shares, plan, Classes.of(solver), row.code)
+        kind, point = jax.random.key_impl(self.key), (row.m, row.k, row.sigma)
+        bits, settings = jax.device_get((jax.random.key_data(self.key), solver))
+        chunk = min(self.chunk, max(_MOST_ENTRIES // math.prod(drawing.shape), 1), 10_000)
+
+        def draw(count: int, first: int) -> Instance:
+            return _draw(drawing, kind, chunk, count, first, bits, *point)
+
+        return draw, solving, settings, chunk
+
     def _drawing(self, row: Row, near: list[Row]) -> _Drawing:
         if self.ensemble is not None:
             point = Point.of(self.ensemble, row.m, row.n, row.k, row.sigma)
@@ -132,6 +155,10 @@ class Trials:
             return _Drawing((row.m, row.n), row.k, True, None)
         m, k_max = max(other.m for other in near), self.k_max or max(other.k for other in near)
         return _Drawing((m, row.n), min(k_max, m, row.n), False, None)
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
 
 
 def _errors(x: np.ndarray, x_hat: np.ndarray) -> np.ndarray:

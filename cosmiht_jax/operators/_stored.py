@@ -71,9 +71,9 @@ class Dense(Operator):
 
 
 def _column_energies(matrix: Array) -> Array:
-    if matrix.size <= _BEYOND_CACHE or len(matrix) < 16:
+    if len(matrix) < 16:
         return jnp.sum(abs2(matrix), axis=0)
-    # In double precision a CPU would first store all the squares, which takes five times as long.
+    # A CPU would first store all the squares, which can take five times as long.
     rows = len(matrix) // 16
     folded = reduce(jnp.add, (abs2(matrix[i * rows : (i + 1) * rows]) for i in range(16)))
     rest = jnp.sum(abs2(matrix[16 * rows :]), axis=0)
