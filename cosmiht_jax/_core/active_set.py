@@ -60,11 +60,15 @@ def bounded_least_squares(problem: "Problem", support: Array, size: int | None) 
         x, free = select(arrives, (clipped, old.free), (partway, old.free & ~blocked))
         # Having arrived, free the entry that pulls hardest away from its bound.
         r = frozen.residual(x)
-        pull = jnp.abs(bounds.downhill(x, frozen.adjoint(r), free)) * scale * (support & ~free)
+        pull = (
+            jnp.abs(bounds.onto_tangent_cone(x, frozen.adjoint(r), free))
+            * scale
+            * (support & ~free)
+        )
         optimal = ~(jnp.max(pull) > 10 * epsilon(x.dtype) * (norm(r) + norm(frozen.y)))
         free |= arrives & ~optimal & (jnp.arange(len(x)) == jnp.argmax(pull))
         # The first fit has no feasible start, and its projection finds most bounds at once.
-        start = bounds.restrict(z, support)
+        start = bounds.project_on_support(z, support)
         first = start, support & bounds.is_inside(start)
         x, free = select((old.steps == 0) & ~arrives, first, (x, free))
         return _State(x, free, old.steps + 1, arrives & optimal)

@@ -81,6 +81,9 @@ class Bounds(Real):
             )
         return n
 
+    def relaxed(self) -> Structure:
+        return self.signs
+
     def limits(self, like: Array) -> tuple[Array, Array]:
         lower, upper = (jnp.full_like(like, bound) for bound in (self.lower, self.upper))
         return lower, upper
@@ -137,7 +140,9 @@ class Bounds(Real):
 
         return best(_least_shift(reaches, jnp.max(jnp.abs(z)) + size, 20))
 
-    def restrict(self, z: Array, support: Array, steps: Any = 1.0, level: Any = 0.0) -> Array:
+    def project_on_support(
+        self, z: Array, support: Array, steps: Any = 1.0, level: Any = 0.0
+    ) -> Array:
         """The x on `support` that minimises Σ ((x − z)²/2 + level·|x|)/steps."""
 
         def at(bounds: Bounds, z: Array, steps: Any, level: Any, shift: Any) -> Array:
@@ -177,7 +182,7 @@ class Bounds(Real):
         is_short = ~self.reaches_total(x != 0, x) & ~jnp.any(free)
         return jnp.where(is_short, needed, level)
 
-    def downhill(self, x: Array, slope: Array, free: Array | None = None) -> Array:
+    def onto_tangent_cone(self, x: Array, slope: Array, free: Array | None = None) -> Array:
         slope = slope - self.multiplier(x, slope, self.is_free(x) if free is None else free)
         lower, upper = self.limits(x)
         return jnp.where(jnp.where(slope > 0, x < upper, x > lower), slope, 0)

@@ -165,7 +165,7 @@ class Problem:
             others = dataclasses.replace(self, kept=None).threshold(jnp.where(always, 0, z))
             return jnp.where(always, z, others)
         kept = self.structure.select(z, self.budget, near)
-        return self.with_moving_support(self.structure.restrict(z, kept), z, kept)
+        return self.with_moving_support(self.structure.project_on_support(z, kept), z, kept)
 
     def with_moving_support(self, x: Array, z: Array, support: Array) -> Array:
         """Return x, with the derivative of selecting its `support` from z if `smoothed`."""
@@ -214,7 +214,7 @@ class Problem:
         if not isinstance(self.structure, Bounds):
             return x
         if not self.has_k:
-            return self.structure.restrict(x, self.feasible_support(x))
+            return self.structure.project_on_support(x, self.feasible_support(x))
         fit = self.least_squares(self.feasible_support(x))
         return with_derivative_of(x, fit) if self.smoothed else fit
 

@@ -60,7 +60,7 @@ class Solver:
         """Return x with the derivative of the limit. The default is the fixed point's of `step`."""
         return with_fixed_point_derivative(self, problem, first_state(self, problem, x0), state, x)
 
-    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+    def prefers_implicit(self, problem: Problem, x0: Array | None) -> bool:
         """Whether a run that converged takes `implicit_derivative` under `gradient="unrolled"`.
 
         From a warm start x settles long before its derivative. From zero they settle together.
@@ -79,11 +79,11 @@ class Solver:
                 x = problem.threshold(x)
             elif x0 is not None and problem.has_k:  # a run that blows up at once ends at a dense x0
                 x = jnp.where(solution.iterations == 0, problem.threshold(x), x)
-            if problem.has_k and isinstance(problem.structure, Bounds):
-                pass  # it ends in a fit, which has a derivative of its own
-            elif loop.implicit:
+            ends_in_a_fit = problem.has_k and isinstance(problem.structure, Bounds)
+            limit_if = None if ends_in_a_fit else loop.limit_if  # a fit has a derivative already
+            if limit_if == "always":
                 x = self.implicit_derivative(problem, x0, *lax.stop_gradient((state, x)))
-            elif loop.limit_if == "converged" and self.needs_limit(problem, x0):
+            elif limit_if == "converged" and self.prefers_implicit(problem, x0):
                 converged = solution.status == CONVERGED
                 x = _limit_if(converged, x, (self, problem, x0), lax.stop_gradient(state))
             solution = self.postprocess(problem, state, solution._replace(x=x), loop)

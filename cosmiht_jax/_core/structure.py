@@ -48,13 +48,17 @@ class Structure:
         """The nearest allowed values, however many are nonzero."""
         return z
 
-    def restrict(self, z: Array, support: Array) -> Array:
+    def project_on_support(self, z: Array, support: Array) -> Array:
         """The nearest allowed x on that support."""
         return jnp.where(support, self.project(z), 0)
 
-    def downhill(self, x: Array, slope: Array) -> Array:
-        """What is left of a slope at x, once `Bounds` have held back their part."""
+    def onto_tangent_cone(self, x: Array, slope: Array) -> Array:
+        """The nearest direction to `slope` in which x may move."""
         return slope
+
+    def relaxed(self) -> "Structure":
+        """The structure without any limits on size or sum."""
+        return self
 
     def allows(self, k: ArrayLike, like: Array) -> Array | bool:
         """Whether some x with k nonzeros has this structure."""

@@ -76,7 +76,7 @@ class Grid:
         self.values[:, j] = np.where(finite := np.isfinite(numbers), numbers, np.nan)
         for i in np.flatnonzero(~finite)[:1]:
             cell = (_as_text(numbers[i : i + 1]) if texts is None else texts[i:])[0]
-            self.faults[j] = (self.lines[i], j, self._problem(cell))
+            self.faults[j] = (int(self.lines[i]), j, self._problem(cell))
 
     def _totals(self, frame: Any, texts: dict[int, Any], lines: Any) -> list[int]:
         """Return the rows that are labelled as totals, and note those that may be."""

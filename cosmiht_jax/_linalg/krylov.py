@@ -48,10 +48,10 @@ def conjugate_gradients(
 
     def step(old: Descent) -> Descent:
         gradient = adjoint(old.residual) if adjoint else old.residual
-        downhill = factor(gradient * scale) * scale
-        slope, overlap = sums(inner(gradient, downhill), inner(gradient, old.direction))
+        preconditioned = factor(gradient * scale) * scale
+        slope, overlap = sums(inner(gradient, preconditioned), inner(gradient, old.direction))
         momentum = divide(slope, old.slope)
-        direction, along = downhill + momentum * old.direction, slope + momentum * overlap
+        direction, along = preconditioned + momentum * old.direction, slope + momentum * overlap
         image = forward(direction)
         curvature, misfit, reach = sums(
             inner(image if adjoint else direction, image),

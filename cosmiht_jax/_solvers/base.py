@@ -28,9 +28,9 @@ class SupportSolver(StepsInUsualModes, Solver):
 
     accepted_options: ClassVar = frozenset({"keep", "smoothed"})
 
-    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+    def prefers_implicit(self, problem: Problem, x0: Array | None) -> bool:
         is_own = overrides_step(self) or problem.likelihood is not None
-        return super().needs_limit(problem, x0) or not is_own
+        return super().prefers_implicit(problem, x0) or not is_own
 
     def implicit_derivative(
         self, problem: Problem, x0: Array | None, state: Any, x: Array
@@ -62,7 +62,7 @@ def _has_stalled(problem: Problem, x: Array, loop: Loop) -> Array:
     """Whether a line search on the support would still gain much."""
     norms, r = problem.A.column_norms(x.dtype), divide(problem.residual(x), norm(problem.y))
     scale = 1.0 if norms is None else divide(1, norms)
-    slope = jnp.where(x != 0, problem.structure.downhill(x, problem.adjoint(r)) * scale, 0)
+    slope = jnp.where(x != 0, problem.structure.onto_tangent_cone(x, problem.adjoint(r)) * scale, 0)
     gain = divide(norm(slope), norm(problem.forward(divide(slope, norm(slope)) * scale)))
     relative = divide(loop.tolerance(norm(x)), norm(x))
     return ~(gain <= _SLOWEST * jnp.maximum(relative, epsilon(x.dtype)))

@@ -54,7 +54,7 @@ class _Convex(StepsInUsualModes, Solver):
 
 def _soft_threshold(problem: Problem, z: Array, level: Array, steps: Any = 1.0) -> Array:
     if isinstance(problem.structure, Bounds):
-        return problem.structure.restrict(z, jnp.ones(z.shape, bool), steps, level)
+        return problem.structure.project_on_support(z, jnp.ones(z.shape, bool), steps, level)
     z = problem.structure.project(z)
     kept = ~(jnp.abs(z) <= level)
     if not jnp.iscomplexobj(z):
@@ -145,10 +145,8 @@ def _rounding(problem: Problem) -> Array:
 
 def _violation(problem: Problem, x: Array, scale: Array, penalty: Array) -> Array:
     """The most by which a nonzero's gradient fails to balance the penalty, as a share of that."""
-    gradient = problem.gradient(x)
-    excess = jnp.abs(problem.structure.downhill(x, -gradient - penalty * jnp.sign(x))) - divide(
-        _rounding(problem), scale
-    )
+    slope = problem.structure.onto_tangent_cone(x, -problem.gradient(x) - penalty * jnp.sign(x))
+    excess = jnp.abs(slope) - divide(_rounding(problem), scale)
     # With no penalty, the yardstick is a small share of what any column could explain.
     yardstick = jnp.where(penalty > 0, penalty, divide(1e-6 * norm(problem.y), scale))
     return jnp.max(jnp.where(x != 0, divide(excess, yardstick), 0))

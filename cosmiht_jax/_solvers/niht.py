@@ -28,7 +28,7 @@ class NIHT(SupportSolver):
         return StepState(problem.threshold(x0), problem.real(0))
 
     def step(self, problem: Problem, state: StepState) -> StepState:
-        x, g = state.x, problem.structure.downhill(state.x, -problem.gradient(state.x))
+        x, g = state.x, problem.structure.onto_tangent_cone(state.x, -problem.gradient(state.x))
         support = jnp.where(jnp.any(x != 0), column_mask(x), problem.select(g))
         g_S = jnp.where(support, g, 0)
         g_S = jnp.where(jnp.any(g_S != 0), g_S, g)  # a warm start may be exact on its support

@@ -66,11 +66,11 @@ class OMP(SupportSolver):
             return room & (norm(problem.residual(x)) > problem.real(self.max_residual))
 
         support = column_mask(state.x)
-        match = structure.downhill(state.x, -problem.gradient(state.x))
+        match = structure.onto_tangent_cone(state.x, -problem.gradient(state.x))
         match = lax.stop_gradient(match * state.scale)
         useful = jnp.abs(match) > 4 * epsilon(match.dtype) * norm(problem.y)
         match = jnp.where(useful & ~support, match, 0)
-        scores = jnp.abs(match) if isinstance(structure, Bounds) else structure.scores(match)
+        scores = structure.relaxed().scores(match)
         best = structure.broadcast_to_columns(
             (jnp.arange(len(scores)) == jnp.argmax(scores)) & (scores > 0)
         )

@@ -37,8 +37,8 @@ class HTP(SupportSolver):
 
 def _widened_fit(problem: Problem, x: Array, multiple: int) -> Array:
     """Least squares on x's support and the `multiple`·k columns most like its residual."""
-    slope = problem.structure.downhill(x, -problem.gradient(x))
-    signs = getattr(problem.structure, "signs", problem.structure)  # a slope has no bounds
+    slope = problem.structure.onto_tangent_cone(x, -problem.gradient(x))
+    signs = problem.structure.relaxed()  # a slope has no bounds
     support = column_mask(x) | signs.select(slope, multiple * problem.budget)
     return problem.least_squares(support, (multiple + 1) * problem.k)
 

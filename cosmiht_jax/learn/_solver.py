@@ -97,7 +97,7 @@ class LearnedSolver(SupportSolver):
         loop = replace(loop, max_iterations=min(loop.max_iterations, self.layers))
         return super().solve_signal(problem, x0, loop)
 
-    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+    def prefers_implicit(self, problem: Problem, x0: Array | None) -> bool:
         return False  # its last layer is its answer
 
     def terminate(self, problem: Problem, state: LearnedState, step: Step) -> Array:

@@ -49,7 +49,9 @@ def solve_within_bounds(solver: Solver, problem: Any, x0: Array | None, loop: Lo
 
 def _relaxed(problem: Any) -> Any:
     bounds, dtype = problem.structure, problem.y.dtype
-    relaxed = replace(problem, structure=bounds.signs, A=with_norms(problem.A, dtype, problem.key))
+    relaxed = replace(
+        problem, structure=bounds.relaxed(), A=with_norms(problem.A, dtype, problem.key)
+    )
     if bounds.total is None:
         return relaxed
     # As long as a typical column. A heavier row would make all the columns nearly collinear.

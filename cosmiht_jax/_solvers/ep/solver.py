@@ -24,6 +24,7 @@ from .copies import Copies
 from .design import Design
 from .plug_in import Fitted, plug_in_estimate
 from .sites import FLAT, cavities, matched, std_along, typical_variance, with_typical_units
+from .stopping import MOST_ROUNDS, Progress
 
 KEPT_VARIANCE = 25.0
 """Of a kept column's prior, in the likelihood's units. With much more, one that separates the
@@ -34,17 +35,13 @@ without end."""
 _PRICE = 0.6
 """In log-likelihood, of as much variance in z as the likelihood deems usual. With less, separable
 labels get huge effects and noise passes for many small ones; with more, real ones are shrunk."""
-_RIDGE_ROUNDS, _LAP, _MOST_ROUNDS = 3, 20, 100
+_RIDGE_ROUNDS = 3
 """The prior is Gaussian until the measurements' sites are near their place. Then it is learned."""
 _MOST_DAMPING, _LEAST_DAMPING = 0.5, 0.05
 """The share of each step that is taken. It falls while steps reverse, as on correlated columns."""
 _BETWEEN = 0.3
 """The share of the variance between components that a site matches. With all of it, hundreds of
 correlated genes widen one another without end; with none, the first column to enter stays."""
-_STEP, _DRIFT, _LAST_DRIFT = 1e-4, 0.02, 0.5
-"""A run has converged once its squared move in z, over the posterior variance, is below these: in
-one round at full damping, in a lap, or in the last lap. Nearly collinear columns can take turns
-for ever, but then the fit wanders only within its error bars."""
 _EFFORT = Effort(draws=8, steps=60, rtol=1e-3)
 
 
@@ -60,7 +57,7 @@ class ExpectationPropagation(Solver):
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
         if loop.implicit:
             raise ValueError("A likelihood's default has no implicit derivative. Drop gradient=.")
-        most = None if loop.rtol is not None else _MOST_ROUNDS
+        most = None if loop.rtol is not None else MOST_ROUNDS
         loop = replace(loop, max_steps=most, can_diverge=False)
 
         def run() -> Solution:
@@ -89,11 +86,7 @@ class _State(NamedTuple):
     """Whether the weights' copies are evidence. Once a fit has denied that, it stays so."""
     damping: Array
     solutions: Array | None
-    steps: Array
-    lap_mean: Array
-    """The mean at the start of this lap."""
-    motion: Array
-    """Below 1 it has converged."""
+    progress: Progress
 
 
 class _Rounds(Solver):
@@ -139,14 +132,8 @@ class _Rounds(Solver):
             None if self._model(targets).is_exact(_EFFORT) else jnp.stack([x] * (1 + _EFFORT.draws))
         )
         parameters = self.likelihood.first_parameters(design.typical)
-        rest = (
-            jnp.bool_(True),
-            problem.real(_MOST_DAMPING),
-            solutions,
-            jnp.int32(0),
-            x,
-            problem.real(jnp.inf),
-        )
+        progress = Progress(jnp.int32(0), x, problem.real(jnp.inf))
+        rest = jnp.bool_(True), problem.real(_MOST_DAMPING), solutions, progress
         return _State(
             x, x, x, sites, targets, precisions, parameters, weights / jnp.sum(weights), *rest
         )
@@ -164,7 +151,7 @@ class _Rounds(Solver):
             matched(old.sites, fit, cavity, target, old.damping), self._kept(old, fit)
         )
         sites, weights = select(
-            old.steps >= _RIDGE_ROUNDS, (sites, weights), (old.sites, old.weights)
+            old.progress.rounds >= _RIDGE_ROUNDS, (sites, weights), (old.sites, old.weights)
         )
 
         move = self._change(mean, old.mean)
@@ -177,10 +164,11 @@ class _Rounds(Solver):
         new = new._replace(weights=weights, damping=damping, solutions=fit.solutions)
         new = self._with_progress(new, old, fit)
         new = self._with_measurement_sites(new, old, self._marginals(old, fit))
-        return select(jnp.isfinite(step), new, old._replace(motion=problem.real(jnp.nan)))
+        failed = old._replace(progress=old.progress._replace(motion=problem.real(jnp.nan)))
+        return select(jnp.isfinite(step), new, failed)
 
     def terminate(self, problem: Problem, state: _State, step: Step) -> Array:
-        ended = ~(state.motion >= 1)
+        ended = ~(state.progress.motion >= 1)
         if not step.loop.has_tolerance:
             return ended
         tolerance = step.loop.tolerance(step.size, 0.0)
@@ -198,7 +186,7 @@ class _Rounds(Solver):
         found, beats_kept = plug_in_estimate(problem, design, fitted, KEPT_VARIANCE)
         converged = solution.status == CONVERGED
         status = jnp.where(converged & beats_kept, CONVERGED, RUNNING)
-        status = jnp.where(jnp.isnan(state.motion), DIVERGED, status).astype(jnp.int32)
+        status = jnp.where(jnp.isnan(state.progress.motion), DIVERGED, status).astype(jnp.int32)
         found = jnp.where(jnp.isfinite(found), found, 0)
         x = self._answer(found)
         solution = loop.amend(problem, solution._replace(status=status), state._replace(x=x))
@@ -214,21 +202,15 @@ class _Rounds(Solver):
         return lax.stop_gradient(new - growth * old)
 
     def _with_progress(self, new: _State, old: _State, fit: Regression) -> _State:
-        vectors = jnp.stack([new.mean, new.move, self._change(new.mean, old.lap_mean)])
+        vectors = jnp.stack([new.mean, new.move, self._change(new.mean, old.progress.anchor)])
         z, step, drift = old.precisions * jax.vmap(self.design.A.matvec)(vectors) ** 2
         rounding = (100 * epsilon(z.dtype)) ** 2 * (z + old.precisions)
         step, drift, variance = lax.stop_gradient(
             sums(step, drift, fit.prediction_variance + rounding)
         )
-        steps = old.steps + 1
-        step = jnp.where(
-            steps > 2 * _RIDGE_ROUNDS + 1, step * (_MOST_DAMPING / old.damping) ** 2, jnp.inf
-        )
-        drift /= jnp.where(steps < _MOST_ROUNDS, _DRIFT, _LAST_DRIFT)
-        lap_ends = steps % _LAP == 0
-        motion = jnp.minimum(step / _STEP, jnp.where(lap_ends & (steps > _LAP), drift, jnp.inf))
-        lap_mean = jnp.where(lap_ends, new.mean, old.lap_mean)
-        return new._replace(steps=steps, lap_mean=lap_mean, motion=motion / (variance + 1e-30))
+        is_early = old.progress.rounds <= 2 * _RIDGE_ROUNDS
+        step = jnp.where(is_early, jnp.inf, step * (_MOST_DAMPING / old.damping) ** 2)
+        return new._replace(progress=old.progress.after(new.mean, step, drift, variance))
 
     def _weights(self, are_real: Array) -> Array:
         if self.copies is None:
@@ -269,7 +251,8 @@ class _Rounds(Solver):
             before, now = (self.copies.weight_scale(design, flag) for flag in (old.are_real, real))
             new = new._replace(are_real=real)
             old = old._replace(
-                precisions=old.precisions * jnp.where(old.steps > 0, divide(now, before, 1), 1)
+                precisions=old.precisions
+                * jnp.where(old.progress.rounds > 0, divide(now, before, 1), 1)
             )
         at, slope, precisions, parameters = self.likelihood.site(
             problem.y, self._weights(new.are_real), z, design.guess, parameters

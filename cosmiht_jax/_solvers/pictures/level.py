@@ -62,7 +62,7 @@ class Choice(NamedTuple):
             point, point, jnp.bool_(False), jnp.bool_(False), *map(problem.real, (1, 0, 1))
         )
 
-    def rings(self, units: Units) -> Array:
+    def has_ringing(self, units: Units) -> Array:
         """Past the corner, white noise lets the score fall only a little more, and then rise."""
         # Outliers may have ended the path already, or have shown that it is still forming edges.
         is_priced = (self.outliers > 0) & (self.past | (self.spare < 0.5))
@@ -70,11 +70,11 @@ class Choice(NamedTuple):
         return units.amplifies_errors & ~is_priced & falls
 
     def best(self, units: Units) -> Point:
-        return select(self.rings(units), self.corner, self.least)
+        return select(self.has_ringing(units), self.corner, self.least)
 
     def is_doubted(self, units: Units) -> Array:
         """Whether the model seems wrong."""
-        return self.rings(units) | (self.outliers > 0)
+        return self.has_ringing(units) | (self.outliers > 0)
 
     def after(
         self,
@@ -104,17 +104,19 @@ class Choice(NamedTuple):
         outliers = jnp.maximum(outliers * units.amplifies_errors, self.outliers)
         price = self.price * (self.spare / spare) ** (_EXPONENT * outliers)
 
-        variance = jnp.maximum(misfit / spare, 2 * units.grain) if known is None else known
+        variance = (
+            jnp.maximum(misfit / spare, 2 * units.correlated_noise) if known is None else known
+        )
         variation = jnp.sum(jnp.abs(lax.stop_gradient(differences)))
         new = Point(rows[0], level, variance, misfit, lax.stop_gradient(score * price), variation)
-        fits_grain = (misfit < units.grain) & (self.least.score < jnp.inf)
-        stays = (new.score > self.least.score) | fits_grain  # NaN passes on
+        fits_noise = (misfit < units.correlated_noise) & (self.least.score < jnp.inf)
+        stays = (new.score > self.least.score) | fits_noise  # NaN passes on
         least = select(stays, self.least, new)
         is_worse = product(*new[-2:]) > product(*self.corner[-2:])
         corner = select(is_worse & (height < 1.5), self.corner, new)
         turned = level < 0.7 * least.level
         past = turned & ((new.score > 1.3 * least.score) | (spare < 0.05))
-        return Choice(least, corner, past | fits_grain, turned, spare, outliers, price)
+        return Choice(least, corner, past | fits_noise, turned, spare, outliers, price)
 
 
 def _tails(residuals: Array, measured: Array) -> Array:

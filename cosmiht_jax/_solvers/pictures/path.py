@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core.bounds import Bounds
 from ..._core.loop import Loop, Solution
 from ..._core.problem import Problem
 from ..._core.solver import Solver
@@ -20,7 +21,7 @@ from ..._support.control import when
 from ..._support.numerics import abs2, divide, energy, epsilon, sqrt
 from ...operators._base import as_shape
 from ..base import StepsInUsualModes
-from .grain import grain_of
+from .correlated_noise import correlated_noise_of
 from .units import Units
 
 
@@ -66,7 +67,7 @@ class PictureSolver(StepsInUsualModes, Solver):
             )
         if problem.has_k:
             raise ValueError(f"{name} finds the picture itself, which is not sparse. Drop k.")
-        if getattr(problem.structure, "total", None) is not None:
+        if isinstance(problem.structure, Bounds) and problem.structure.total is not None:
             raise ValueError(f"{name} takes Bounds with no total. Add the sum as a row of A.")
         if isinstance(problem.structure, Groups | Joint):
             raise ValueError(
@@ -77,7 +78,7 @@ class PictureSolver(StepsInUsualModes, Solver):
     def most_steps(self) -> int | None:
         return None
 
-    def needs_limit(self, problem: Problem, x0: Array | None) -> bool:
+    def prefers_implicit(self, problem: Problem, x0: Array | None) -> bool:
         return False  # a path forgets its start
 
     def solve_signal(self, problem: Problem, x0: Array | None, loop: Loop) -> Solution:
@@ -178,16 +179,14 @@ class PictureSolver(StepsInUsualModes, Solver):
         robust = jnp.clip(3 * jnp.quantile(jnp.abs(sample - centre), 0.8), 1e-3 * std, std)
 
         r = units.y[0] - units.forward(problem, rows[0])
-        grain, (m, n) = units.grain, problem.A.shape
+        noise, (m, n) = units.correlated_noise, problem.A.shape
         if m == n:  # y may be the picture itself, plus noise
             is_picture = energy(units.forward(problem, units.y[1]) - units.y[1]) < 0.1 * m
-            grain, known = (
-                is_picture * grain_of(self.as_picture(units.y[0])),
-                units.variance(problem),
-            )
-            grain = grain if known is None else jnp.minimum(grain, 0.6 * known)
+            noise = is_picture * correlated_noise_of(self.as_picture(units.y[0]))
+            if (known := units.variance(problem)) is not None:
+                noise = jnp.minimum(noise, 0.6 * known)
         misfit = jnp.sum(jnp.minimum(abs2(r), 9 * robust**2)) / problem.rows
-        return units._replace(std=std, robust_std=robust, misfit=misfit, grain=grain)
+        return units._replace(std=std, robust_std=robust, misfit=misfit, correlated_noise=noise)
 
 
 def mean_of(problem: Problem, units: Units) -> Array:

@@ -38,7 +38,7 @@ class Units(NamedTuple):
     """The same, unless a few bright pixels make most of it."""
     misfit: Array
     """The start's mean squared residual. It bounds the noise."""
-    grain: Array
+    correlated_noise: Array
     """The misfit that correlated noise should leave."""
     far: Array
     """The pixels that share no patch with one that is measured."""

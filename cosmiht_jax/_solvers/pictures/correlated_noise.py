@@ -9,7 +9,7 @@ _EVEN, _CORRELATED = 0.5, 0.2
 """The detail of photographs is less even than the first, and white noise below the second."""
 
 
-def grain_of(picture: Array) -> Array:
+def correlated_noise_of(picture: Array) -> Array:
     """Return the misfit that correlated noise in a picture should leave, or 0 if it has none.
 
     Its neighbours predict such noise, so cross-validation keeps it. It is told from detail by
@@ -33,5 +33,5 @@ def grain_of(picture: Array) -> Array:
     )
     low, middle = jnp.quantile(power, jnp.array([0.1, 0.5], power.dtype))
     correlation = divide(jnp.sum(shared * (power <= middle)), jnp.sum(power * (power <= middle)))
-    is_grain = (sqrt(divide(low, middle)) > _EVEN) & (correlation > _CORRELATED * sum(long))
-    return jnp.where(is_grain, 0.7 * low / side ** sum(long), 0)
+    is_noise = (sqrt(divide(low, middle)) > _EVEN) & (correlation > _CORRELATED * sum(long))
+    return jnp.where(is_noise, 0.7 * low / side ** sum(long), 0)
