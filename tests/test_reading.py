@@ -347,3 +347,8 @@ def test_a_long_table_is_one_table_whatever_lies_far_down_in_it(text, delimiter)
     lines[35_000] = delimiter.join("12")
     with pytest.raises(FileError, match=r"row 35001, .*2 cells"):
         text("\n".join(lines))
+
+
+@pytest.mark.parametrize("form", ["{}, {}, {}, ", ' "{}", "{}", "{}"', '"{}" "{}" "{}" '])
+def test_spaces_around_cells_and_quotes_change_nothing(text, form):
+    np.testing.assert_array_equal(text("\n".join(form.format(*row) for row in TABLE)), TABLE)

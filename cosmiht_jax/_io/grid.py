@@ -112,7 +112,8 @@ class Grid:
             return "the cell is empty. Fill it in, with 0 if that is meant."
         if cell == UNCALCULATED:
             return "this formula was never calculated. Save the file from a spreadsheet."
-        mark = f" with {self.decimal or '.'!r} as decimal mark" * is_number(cell)
+        has_other_mark = is_number(cell) and number(cell, self.decimal or ".") is None
+        mark = f" with {self.decimal or '.'!r} as decimal mark" * has_other_mark
         return f"{cell[:40]!r} is not a finite number{mark}. Correct it."
 
 
