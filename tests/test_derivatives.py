@@ -195,3 +195,19 @@ def test_training_may_move_a_setting_out_of_its_range():
     for beta in (-0.01, 1.05):
         slope = (both(beta + 1e-6)[0] - both(beta - 1e-6)[0]) / 2e-6
         assert both(beta)[1] == pytest.approx(float(slope), rel=1e-4) and slope != 0
+
+
+@pytest.mark.slow
+def test_faint_noise_does_not_swell_the_gradient_through_a_mask(little_memory, monkeypatch):
+    monkeypatch.setattr("cosmiht_jax._linalg.scaling._SMALL", 1)
+    rng, ops = np.random.default_rng(0), cj.operators
+    x = rng.standard_normal(256) * rng.permutation((1 + np.arange(256) / 4) ** -1.5)
+    mask, noise = 1 / (1 + np.exp(40 * (rng.random(256) - 0.35))), 3e-4 * rng.standard_normal(256)
+
+    def loss(mask, form):
+        A = form(ops.Diagonal(mask) @ ops.DCT(256))
+        found = cj.solve(A, A @ x + noise, solver=cj.VAMP(), max_iterations=20).x
+        return jnp.sum((found - x) ** 2)
+
+    rough, exact = (jax.grad(loss)(mask, f) for f in (lambda A: A, lambda A: A @ np.eye(256)))
+    assert 0 < np.linalg.norm(rough) < 1e3 * np.linalg.norm(exact)

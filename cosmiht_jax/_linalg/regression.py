@@ -296,11 +296,20 @@ class GaussianModel:
         def precision(x: Array) -> Array:
             return self.adjoint(weights * self.forward(x)) + ridge * x
 
+        def covariance(u: Array) -> Array:
+            return self.forward(self.adjoint(u)) + ridge * u
+
         @jax.checkpoint  # or reverse mode keeps every step of every round
         def solve(r: Array, x: Array | None = None) -> Array:
             b = self.adjoint(weights * r) - (0 if x is None else precision(x))
             change = positive_solve(precision, b, most=effort.steps, rtol=effort.rtol, scale=scale)
-            return change if x is None else x + change
+            if x is not None:
+                return x + change
+            if jnp.ndim(variance) or jnp.ndim(noise):
+                return change
+            # The derivative of that rough solve would swell its error in A's null space by 1/ridge.
+            dual = positive_solve(covariance, r, most=effort.steps, rtol=effort.rtol)
+            return with_derivative_of(self.adjoint(dual), change)
 
         drawn = (signs[:, :n] * std).astype(dtype)
         clean, errors = self.forward(drawn), signs[:, n:] * jnp.where(weights > 0, sqrt(noise), 0)
