@@ -16,6 +16,7 @@ def draws(make, count, **options):
 
 
 @pytest.mark.parametrize("factor", [5, 10, 20])
+@pytest.mark.slow
 def test_line_spectra_on_a_fine_grid(factor):
     errors = [
         error(cj.solve(A, y, 12).x, x) for A, x, y in draws(field.fine_grid, 8, factor=factor)
@@ -23,6 +24,7 @@ def test_line_spectra_on_a_fine_grid(factor):
     assert np.mean(np.less(errors, 1e-6)) >= 7 / 8 and max(errors) < 2
 
 
+@pytest.mark.slow
 def test_sine_and_cosine_pairs():
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -34,6 +36,7 @@ def test_sine_and_cosine_pairs():
 
 
 @pytest.mark.parametrize("apart", [15, 5])
+@pytest.mark.slow
 def test_bearings_are_found_within_a_grid_step(apart):
     for A, X, Y in draws(field.bearings, 4, apart=apart):
         found = np.flatnonzero(cj.solve(A, Y, 3, structure=cj.Joint()).support[0])

@@ -40,6 +40,7 @@ def test_complex_data(solver):
     assert result.converged and error(result.x, x) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_gradient_in_float64_is_that_of_least_squares(solver, x64):
     A, x, y = problem(0, M, N, K, float, sigma=1e-3 * (solver is not LEARNED))
     rng = np.random.default_rng(1)

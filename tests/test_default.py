@@ -126,6 +126,7 @@ def test_a_large_fit_keeps_double_precision(x64):
     assert result.converged and error(result.x, x) < 1e-13
 
 
+@pytest.mark.slow
 def test_half_of_the_signals_come_back_with_nearly_a_nonzero_for_every_two_rows():
     rng = np.random.default_rng(0)
     A, X = normal(rng, (256, 1000)), np.stack([sparse(rng, 1000, 122) for _ in range(30)])

@@ -36,6 +36,7 @@ def answer(name, A, y, weights=WEIGHTS):
 
 @each_solver
 @given(seed=seeds, of_A=powers, of_y=powers)
+@pytest.mark.slow
 def test_units(name, seed, of_A, of_y):
     A, _, y = problem(seed, M, N, K, sigma=0.01)
     a, b = 4.0**of_A, 4.0**of_y

@@ -20,6 +20,7 @@ def check(A, y, x, most, **options):
     assert result.converged and error(result.x, x) < most
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_survey():
     matrices = kinds.MATRICES | kinds.UNSEEN_MATRICES
     found = survey.survey(160, 11, shapes=[(60, 150), (64, 64)], matrices=matrices)
@@ -104,6 +105,7 @@ def test_a_warm_start_does_no_harm():
 
 
 @pytest.mark.parametrize(("m", "n"), [(400, 2000), (1500, 7500)])
+@pytest.mark.slow
 def test_sparse_storage_on_both_sides_of_the_size_that_is_whitened(m, n):
     rng = default_rng(0)
     rows = np.concatenate([rng.choice(m, 10, replace=False) for _ in range(n)])
@@ -112,6 +114,7 @@ def test_sparse_storage_on_both_sides_of_the_size_that_is_whitened(m, n):
     check(A, A @ x, x, 1e-3)
 
 
+@pytest.mark.slow
 def test_an_operator_just_too_large_to_be_stored_at_once():
     rng = default_rng(0)
     B, x = 1 + rng.random((256, 1025)), sparse(rng, 1025, 30)
